@@ -1,25 +1,26 @@
 """Solvers for generalized Sylvester, Lyapunov and Stein equations, dense and low rank."""
 
 import importlib
+import sys
 from types import ModuleType
 
-from .core.equations import Lyapunov, Stein, Sylvester
-from .core.lowrank import LowRank
-from .core.solution import Progress, Solution, Status
-from .dense.anderson import AA, AAA, PAAA
-from .dense.custom import DenseSolver
-from .dense.fixed_point import FixedPoint, Neumann
-from .dense.gmres import GMRES
-from .dense.kronecker import Kronecker
-from .dense.smw import SMW
-from .diagnostics import spectral_radius
-from .dispatch import solve
+from .analysis import spectral_radius
 from .errors import AccuracyWarning, ConvergenceError, InputError, SingularEquationError
-from .linalg.factorizations import LinearSolver
-from .projection.adaptive import Adaptive
-from .projection.lrck import LRCK
-from .splitting.adi import ADI
-from .splitting.glek import GLEK
+from .methods.dense.anderson import AA, AAA, PAAA
+from .methods.dense.custom import DenseSolver
+from .methods.dense.fixed_point import FixedPoint, Neumann
+from .methods.dense.gmres import GMRES
+from .methods.dense.kronecker import Kronecker
+from .methods.dense.smw import SMW
+from .methods.lowrank.adaptive import Adaptive
+from .methods.lowrank.adi import ADI
+from .methods.lowrank.glek import GLEK
+from .methods.lowrank.lrck import LRCK
+from .prepared import solve
+from .problem.equations import Lyapunov, Stein, Sylvester
+from .problem.solution import Progress, Solution, Status
+from .shifted.direct import LinearSolver
+from .tall.lowrank import LowRank
 
 __version__ = "0.1.0"
 __all__ = [
@@ -58,3 +59,12 @@ def __getattr__(name: str) -> ModuleType:
     if name in ("gallery", "io", "mor", "plot"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+# A pickle names a class by the module that held it when the pickle was written.
+_FORMER_MODULES = """
+    core core.equations core.lowrank core.solution dense dense.anderson dense.fixed_point
+    dense.gmres dense.kronecker dense.smw projection projection.adaptive projection.lrck
+    splitting splitting.adi splitting.glek
+"""
+sys.modules.update({f"{__name__}.{m}": sys.modules[__name__] for m in _FORMER_MODULES.split()})

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .core.checks import as_array
-from .core.lowrank import LowRank
-from .core.solution import Solution
 from .errors import InputError
 from .linalg.arrays import Array
+from .linalg.checks import as_array
 from .mor import System
 from .mor._stability import poles
 from .mor._system import require_system
+from .problem.solution import Solution
+from .tall.lowrank import LowRank
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,10 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import DENSE, LOW_RANK, check, full, random_equation
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import lowrank_sylv as ls
+from tests.reference import DENSE, LOW_RANK, check, full, random_equation
 
 METHODS = ["auto", *DENSE, *LOW_RANK]
 

@@ -23,7 +23,7 @@ import scipy.sparse as sp
 
 import lowrank_sylv as ls
 from lowrank_sylv import gallery
-from lowrank_sylv.linalg.factorizations import direct
+from lowrank_sylv.shifted.direct import direct
 
 MB = 1e6
 

@@ -20,11 +20,11 @@ from weakref import WeakSet
 
 import numpy as np
 
-from ..core.checks import require_number
 from ..errors import InputError
 from ..linalg.arrays import Array
-from ..linalg.factorizations import Direct, Factor, Solve
+from ..linalg.checks import require_number
 from ..linalg.operators import Operator, is_matrix
+from ..shifted.direct import Direct, Factor, Solve
 
 try:
     import distributed

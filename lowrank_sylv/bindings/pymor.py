@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import require_number
-from ..core.equations import Lyapunov, Stein
-from ..core.lowrank import LowRank
-from ..dispatch import solve
 from ..errors import InputError
+from ..linalg.checks import require_number
 from ..linalg.operators import adjoint
 from ..mor._gramians import Indefinite, best_effort, solve_dense, square_root
 from ..mor._matrices import coupling, is_small
 from ..mor._system import System, require_system
+from ..prepared import solve
+from ..problem.equations import Lyapunov, Stein
+from ..tall.lowrank import LowRank
 from ._state_space import require_continuous
 
 try:

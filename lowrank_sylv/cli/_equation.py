@@ -3,13 +3,13 @@
 import argparse
 import re
 
-from ..core.checks import as_array
-from ..core.equations import Equation, Lyapunov, Stein, Sylvester
-from ..core.lowrank import LowRank
 from ..errors import InputError
 from ..io._model import check_roles, orient
 from ..io._values import Matrix, Variables
 from ..linalg.arrays import herm
+from ..linalg.checks import as_array
+from ..problem.equations import Equation, Lyapunov, Stein, Sylvester
+from ..tall.lowrank import LowRank
 from ._model import add_model_arguments, source
 
 FORMULAS = {

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import gallery
-from ..core.equations import Equation, Sylvester
 from ..errors import InputError
 from ..io._stored import write_stored
+from ..problem.equations import Equation, Sylvester
 from ._equation import formula
 from ._outputs import check_outputs
 from ._report import Exit, Report

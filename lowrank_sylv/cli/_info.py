@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from ..core.equations import Equation
-from ..core.lowrank import LowRank
-from ..diagnostics import spectral_radius
-from ..dispatch import choose
+from ..analysis import spectral_radius
 from ..errors import InputError
 from ..io._method import method_name
 from ..io._values import Matrix, Variables
 from ..linalg.arrays import EPS, herm
+from ..prepared import choose
+from ..problem.equations import Equation
+from ..tall.lowrank import LowRank
 from ._equation import EQUATIONS_HELP, add_equation_arguments, as_equation, formula
 from ._model import MODEL_HELP, load_model
 from ._report import Exit, Report, complain

@@ -13,13 +13,13 @@ from itertools import count
 from typing import Any
 
 from .. import plot
-from ..core.equations import Equation
-from ..core.lowrank import LowRank
-from ..core.solution import Solution, Status
-from ..dispatch import METHODS, choose, solve
 from ..errors import InputError
 from ..io import read_solution, write_solution
 from ..io._method import method_name
+from ..prepared import METHODS, choose, solve
+from ..problem.equations import Equation
+from ..problem.solution import Solution, Status
+from ..tall.lowrank import LowRank
 from ._equation import formula
 from ._outputs import add_output_arguments, two_panels
 from ._report import Exit, Report, complain, peak_memory_mb

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.equations import Lyapunov
+from ..problem.equations import Lyapunov
 from ._parts import (
     Array,
     banded,

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from ..core.lowrank import LowRank
 from ..errors import InputError
+from ..tall.lowrank import LowRank
 
 Array = NDArray[Any]
 

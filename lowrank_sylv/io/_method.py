@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.lowrank import LowRank
-from ..dispatch import METHODS
+from ..prepared import METHODS
+from ..tall.lowrank import LowRank
 from ._stored import field, from_factors, has_factors
 from ._values import Variables
 

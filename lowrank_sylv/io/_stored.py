@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.lowrank import LowRank
 from ..errors import InputError
+from ..tall.lowrank import LowRank
 from ._formats import PathLike
 from ._values import Variables, damaged
 from ._write import write_variables

@@ -1,8 +1,8 @@
 """A `System` in a file."""
 
-from ..core.solution import Status
 from ..errors import InputError
 from ..mor import Reduction, System
+from ..problem.solution import Status
 from ._formats import PathLike, naming
 from ._model import check_roles, orient, read_model
 from ._stored import write_stored

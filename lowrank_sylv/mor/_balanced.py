@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from ..core.checks import require_count, require_number
 from ..errors import AccuracyWarning, InputError
 from ..linalg.arrays import Array, herm
+from ..linalg.checks import require_count, require_number
 from ..linalg.operators import apply
 from ..linalg.svd import svd
 from ._matrices import coupling

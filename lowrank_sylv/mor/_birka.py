@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..core.checks import require_count, require_number
 from ..errors import AccuracyWarning
 from ..linalg.arrays import Array, column_norms, herm
+from ..linalg.checks import require_count, require_number
 from ..linalg.operators import apply
 from ._balanced import Balanced
 from ._matrices import dual

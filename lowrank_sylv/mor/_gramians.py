@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..core.equations import Equation, Lyapunov, Stein
-from ..core.lowrank import LowRank, orthonormal
-from ..core.solution import Solution, Status
-from ..dispatch import solve, solve_sharing
 from ..errors import AccuracyWarning, ConvergenceError
 from ..linalg.arrays import EPS, Array, herm, norm, scaled
 from ..linalg.operators import apply, dense
-from ..linalg.pencil import Pencil, open_pencil
 from ..linalg.svd import svd
+from ..prepared import solve, solve_sharing
+from ..problem.equations import Equation, Lyapunov, Stein
+from ..problem.solution import Solution, Status
+from ..shifted.pencil import Pencil, open_pencil
+from ..tall.lowrank import LowRank, orthonormal
 from ._matrices import Matrices, coupling, dual, is_small
 from ._stability import is_proven_weak, radius, too_strong, unstable
 

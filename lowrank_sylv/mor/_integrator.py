@@ -11,8 +11,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..linalg.arrays import Array, exponent
-from ..linalg.factorizations import Direct, Solve
 from ..linalg.operators import apply, identity_like, magnitude
+from ..shifted.direct import Direct, Solve
 from ._matrices import Matrices
 
 GAMMA = 1 / 4

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..core.checks import as_array, describe, require_shape
-from ..core.equations import Equation, Lyapunov
-from ..core.lowrank import LowRank
 from ..errors import InputError
 from ..linalg.arrays import Array, herm
+from ..linalg.checks import as_array, describe, require_shape
 from ..linalg.operators import Operator, adjoint, dense, is_matrix
+from ..problem.equations import Equation, Lyapunov
+from ..tall.lowrank import LowRank
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..core.equations import Sylvester
 from ..errors import AccuracyWarning
 from ..linalg.arrays import Array, herm
+from ..problem.equations import Sylvester
 from ._gramians import FULL, energy, solve_fully
 from ._matrices import Matrices
 from ._stability import has_gramians

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import as_array, describe, require_number, require_shape
 from ..errors import InputError
 from ..linalg.arrays import Array
-from ..linalg.pencil import SingularShift, open_pencil
+from ..linalg.checks import as_array, describe, require_number, require_shape
+from ..shifted.pencil import SingularShift, open_pencil
 from ._integrator import Integrator
 from ._matrices import Matrices, coupling
 from ._stability import require_regular_mass

@@ -9,14 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, splu
 
-from ..core.equations import Lyapunov
-from ..core.lowrank import LowRank
-from ..diagnostics import spectral_radius
-from ..dispatch import solve
+from ..analysis import spectral_radius
 from ..errors import AccuracyWarning, InputError
 from ..linalg.arrays import EPS, Array, herm, norm
 from ..linalg.operators import Operator, apply, dense, symmetry
-from ..linalg.pencil import Pencil, SingularShift, open_pencil
+from ..prepared import solve
+from ..problem.equations import Lyapunov
+from ..shifted.pencil import Pencil, SingularShift, open_pencil
+from ..tall.lowrank import LowRank
 from ._matrices import Matrices, coupling, is_small
 
 

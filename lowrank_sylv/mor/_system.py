@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..core.checks import require_number
-from ..core.lowrank import LowRank
 from ..errors import InputError
 from ..linalg.arrays import Array, herm
+from ..linalg.checks import require_number
 from ..linalg.operators import apply
+from ..tall.lowrank import LowRank
 from ._gramians import Factors, energy, gramian_factors, residual
 from ._matrices import Matrices, checked, coupling, is_small
 from ._response import frequency_response, simulate

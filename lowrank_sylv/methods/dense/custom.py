@@ -1,0 +1,73 @@
+"""A user's own dense solver."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from ...errors import ConvergenceError, InputError, SingularEquationError
+from ...linalg.arrays import Array, hermitian_part
+from ...linalg.operators import dense
+from ...problem.equations import Sylvester
+from ...problem.monitor import Monitor
+from ...problem.problem import Problem
+from ...problem.residual import as_dense, residual_norm
+from ...problem.solution import Status
+from ..method import Iterate
+from .method import DenseMethod
+
+
+@runtime_checkable
+class DenseSolver(Protocol):
+    """What ``inner=`` takes, besides the names of the dense methods."""
+
+    def solve(self, equation: Sylvester, *, rtol: float, x0: Array | None) -> Array:
+        """X for a small equation, to a relative residual of about `rtol`.
+
+        Its A, B, C, Nᵢ and Mᵢ are arrays, and E and F are arrays or None. `x0` is the previous
+        solution, padded with zeros. A singular equation raises ``numpy.linalg.LinAlgError``.
+        """
+
+
+@dataclass(frozen=True)
+class Custom(DenseMethod):
+    """A `DenseSolver` as a method. Its answer is judged here, by the residual."""
+
+    name = "custom"
+    solver: DenseSolver
+
+    def _run_dense(
+        self, problem: Problem, monitor: Monitor, x0: Array | None, rtol: float
+    ) -> Iterate:
+        (A, E, *N), (B, F, *M) = (
+            [None if P is None else dense(P).copy() for P in side.operators]
+            for side in (problem.left, problem.right)
+        )
+        equation = Sylvester(A, B, as_dense(problem.C).copy(), N=N, M=M, E=E, F=F)
+        X = self._answer(equation, rtol, None if x0 is None else x0.copy())
+        X = (X if problem.dtype.kind == "c" else X.real).astype(problem.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            X = hermitian_part(X) if problem.hermitian else X
+            residual = residual_norm(problem, X) / problem.norm_C
+        monitor.begin(maxiter=2, patience=2)
+        monitor.record(residual)
+        monitor.give_up(Status.STAGNATED)
+        return Iterate(X, residual) if residual < 1e30 else Iterate(np.zeros_like(X), 1.0)
+
+    def _answer(self, equation: Sylvester, rtol: float, x0: Array | None) -> Array:
+        name = f"{type(self.solver).__name__}.solve"
+        try:
+            answer = self.solver.solve(equation, rtol=rtol, x0=x0)
+        except ConvergenceError as error:  # the solver is built on ours
+            if error.solution is None:
+                raise
+            answer = error.solution.X
+        except np.linalg.LinAlgError as error:
+            raise SingularEquationError(f"{name} found the equation singular: {error}") from error
+        X = np.asarray(as_dense(answer))
+        if X.shape != equation.shape or X.dtype.kind not in "biufc":
+            raise InputError(
+                f"{name} must return an array of numbers of shape {equation.shape}, not "
+                f"{type(answer).__name__} of shape {X.shape} and dtype {X.dtype}."
+            )
+        return X

@@ -1,0 +1,111 @@
+"""GMRES on matrices, right-preconditioned by L."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...linalg.arrays import EPS, Array, norm
+from ...linalg.checks import require_count
+from ...linalg.machine import memory
+from .method import IterativeMethod, Steps
+from .operator import Splitting
+
+
+@dataclass(frozen=True, kw_only=True)
+class GMRES(IterativeMethod):
+    """GMRES for W + Π(L⁻¹W) = C in the Frobenius inner product. It does not need ρ < 1.
+
+    Parameters
+    ----------
+    restart : int, optional
+        The arrays of the size of X that are kept. By default up to 200, as memory allows.
+    """
+
+    name = "gmres"
+    restart: int | None = None
+
+    _arrays = 16
+
+    def __post_init__(self) -> None:
+        if self.restart is not None:
+            require_count("restart", self.restart)
+
+    def _steps(self, op: Splitting, C: Array) -> Steps:
+        if not op.coupled:
+            yield 0.0, partial(op.solve, C)
+            return
+        restart = self.restart or int(np.clip(memory() / 16 // C.nbytes, 8, 200))
+
+        def iterate(V: Array, H: Array) -> Array:
+            y = np.linalg.lstsq(H, norm(C) * np.eye(len(H))[0], rcond=1e-300)[0]
+            return op.solve((y @ V).reshape(C.shape))
+
+        # The residual norm is ‖C‖ / ‖u‖, for the u with uᴴ H = 0 and u₀ = 1.
+        u = np.ones(1, C.dtype)
+        product = _RelaxedProduct(op)
+        for V, H in arnoldi(product, C, restart, hermitian=op.hermitian):
+            H = H + np.eye(*H.shape)
+            below = max(abs(H[-1, -1]), EPS**2 * norm(H), 1e-300)
+            u = np.append(u, np.vdot(H[:-1, -1], u) / -below)
+            product.relax(op.rtol * norm(u), H)
+            yield norm(C) / norm(u), partial(iterate, V, H)
+
+
+class _RelaxedProduct:
+    """W ↦ Π(L⁻¹W), in single precision once the error of that can do no harm.
+
+    The error in a product reaches the final residual scaled by the residual at that step, over the
+    least singular value of H. So the later products need few digits.
+    """
+
+    def __init__(self, op: Splitting) -> None:
+        self.op = op
+        self._allowed, self._error = 0.0, np.inf
+
+    def relax(self, remaining: float, H: Array) -> None:
+        """The residual has still to fall by the factor `remaining`."""
+        if self.op.has_rough_Pi and self._allowed < self._error and np.isfinite(H).all():
+            self._allowed = remaining * np.linalg.norm(H, -2)
+
+    def __call__(self, W: Array) -> Array:
+        Y = self.op.solve(W)
+        if self._error <= self._allowed:
+            return self.op.rough_Pi(Y)
+        exact = self.op.Pi(Y)
+        if self._error == np.inf and self._allowed > 1e-7:
+            self._error = 2 * norm(self.op.rough_Pi(Y) - exact)
+        return exact
+
+
+def arnoldi(
+    operator: Callable[[Array], Array], start: Array, steps: int, *, hermitian: bool = False
+) -> Iterator[tuple[Array, Array]]:
+    """After each step k, the k basis matrices as rows, and the (k + 1) × k Hessenberg matrix.
+
+    Hermitian matrices form a real vector space, so there H is real.
+    """
+    steps = min(steps, start.size)
+    V = np.empty((min(steps, 32), start.size), start.dtype)
+    H = np.zeros((steps + 1, steps), start.dtype)
+    w, length = start.ravel(), norm(start)
+    for k in range(steps):
+        if k == len(V):
+            V, old = np.empty((min(steps, 2 * k), start.size), start.dtype), V
+            V[:k] = old
+        np.divide(w, length, out=V[k])
+        w = operator(V[k].reshape(start.shape)).ravel()
+        first = length = norm(w)
+        for _ in range(2):
+            h = (V[: k + 1] @ w.conj()).conj()
+            h = h.real if hermitian else h
+            w -= h @ V[: k + 1]
+            H[: k + 1, k] += h
+            before, length = length, norm(w)
+            if length > 0.05 * before:
+                break
+        H[k + 1, k] = length
+        yield V[: k + 1], H[: k + 2, : k + 1]
+        if not length > EPS * first:
+            return

@@ -1,0 +1,47 @@
+"""The equation as the dense methods see it: L(Y) + Π(Y) = C, where L is cheap to invert."""
+
+from abc import ABC, abstractmethod
+
+from ...linalg.arrays import Array
+from .coupling import Terms
+
+
+class Splitting(ABC):
+    """L and Π in the coordinates that make L cheap.
+
+    A singular L is shifted: `shift` · E Y Fᴴ is added to it, and taken from Π.
+    """
+
+    shift = 0.0
+    solves = 0
+    rtol = 0.0  # what the running iteration is to gain
+    hermitian = False  # whether every Y is Hermitian, which saves work
+    coupled = True  # whether Π may be other than zero
+    has_rough_Pi = False  # whether `rough_Pi` saves time
+    terms: Terms
+
+    @abstractmethod
+    def enter(self, C: Array) -> Array:
+        """A right-hand side in these coordinates."""
+
+    @abstractmethod
+    def leave(self, Y: Array) -> Array:
+        """The X that Y stands for."""
+
+    @abstractmethod
+    def L(self, Y: Array) -> Array: ...
+
+    @abstractmethod
+    def Pi(self, Y: Array) -> Array: ...
+
+    def rough_Pi(self, Y: Array) -> Array:
+        """Π(Y) to at least single precision."""
+        return self.Pi(Y)
+
+    @abstractmethod
+    def _invert(self, C: Array) -> Array: ...
+
+    def solve(self, C: Array) -> Array:
+        """L⁻¹(C): one Sylvester solve."""
+        self.solves += 1
+        return self._invert(C)

@@ -1,0 +1,48 @@
+"""The outer loop of the dense methods, which ends on the true residual."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...linalg.arrays import Array, hermitian_part, norm
+from ...problem.monitor import Monitor
+from ...problem.problem import Problem
+from ...problem.residual import as_dense
+from ...problem.solution import Status
+from ..method import Iterate
+
+
+def refine(
+    problem: Problem,
+    monitor: Monitor,
+    x0: Array | None,
+    rtol: float,
+    correct: Callable[[Array, Monitor, float, float], tuple[Array, bool]],
+) -> Iterate:
+    """Add corrections until the true residual meets `rtol`.
+
+    One is enough, unless the method restarts or its estimate has drifted from the truth. `correct`
+    also says whether it expects a clear gain: if there is none, rounding has the last word.
+    """
+    C = as_dense(problem.C).astype(problem.dtype, copy=False)
+
+    def judge(X: Array) -> tuple[Array, Array, float]:
+        X = hermitian_part(X) if problem.hermitian else X
+        with np.errstate(over="ignore", invalid="ignore"):
+            R = C - problem.apply(X)
+        return X, R, norm(R) / problem.norm_C
+
+    X, R, residual = np.zeros_like(C), C, 1.0
+    if x0 is not None and (start := judge(x0 if C.dtype.kind == "c" else x0.real))[2] < 1:
+        X, R, residual = start
+    while residual > rtol and not monitor.status:
+        D, hopeful = correct(R, monitor, residual, rtol)
+        previous, new = residual, judge(X + D)
+        if new[2] < residual:
+            X, R, residual = new
+        if not residual < (0.5 if hopeful else 0.99) * previous:
+            monitor.give_up(Status.STAGNATED)
+        elif hopeful:
+            # After a large gain, a fresh start may break a cycle that the method was caught in.
+            monitor.restart(forgive=residual < 0.01 * previous)
+    return Iterate(X, residual)

@@ -1,0 +1,121 @@
+"""Where the residual says that a basis should grow, and by which pole."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...linalg.arrays import Array, column_norms, herm, padded
+from ...linalg.operators import adjoint
+from ...linalg.svd import svd, tails
+from ...problem.problem import Side, paired
+from ...shifted.pencil import Pencil
+from ...shifted.poles import assign
+from ...tall.basis import Basis
+from ..dense.reduction import SingularMass, reduce
+from .method import Pencils
+from .projected import Projection
+
+Blocks = list[tuple[complex, Array]]  # vectors, by the pole that is to be applied to them
+
+_MINOR = 0.02  # directions below this share of the largest wait for a later step
+
+
+class View(NamedTuple):
+    """The equation as it is, to extend the left basis, or transposed, to extend the right."""
+
+    basis: Basis
+    pencil: Pencil
+    sides: tuple[Side, Side]  # projected: this one and the other
+    other: list[Any]  # the other basis' `split`
+    Y: Array
+    core: Array  # that of C
+    R: Array  # the residual outside this basis, probed
+
+
+class Direction(NamedTuple):
+    """The vector (A + pole · E)⁻¹ R · test, which should remove `size` from the residual."""
+
+    size: float
+    view: View
+    pole: complex
+    test: Array
+
+
+def views(p: Projection, pencils: Pencils) -> list[View]:
+    """One for each side of X that may still grow. A Hermitian X has one side."""
+    sides, (k, l) = (p.small.left, p.small.right), p.Y.shape
+    both = [View(p.left, pencils[0], sides, p.split[1], p.Y, p.C.core, p.R[k:])]
+    if not p.problem.hermitian:
+        transposed = map(herm, (p.Y, p.C.core, p.R[:, l:]))
+        both.append(View(p.right, pencils[1], sides[::-1], p.split[0], *transposed))
+    return [view for view in both if view.basis.size < view.basis.side.n]
+
+
+def largest(found: list[Direction], tolerance: float, most: int) -> list[Direction]:
+    """Down to a share of the first, and no more than the tolerance asks for."""
+    found = sorted((d for d in found if d.size > 0), key=lambda d: -d.size)
+    sizes = np.array([d.size for d in found])
+    major = sizes >= _MINOR * sizes.max(initial=0.0)
+    wanted = int(np.sum(major & (tails(sizes)[:-1] > 0.1 * tolerance)))
+    return found[: min(max(wanted, 2), most)]
+
+
+def residual_vectors(view: View, chosen: list[Direction], weights: Array) -> Blocks:
+    """R · test for those directions that are this view's. `weights` scale the terms of R."""
+    chosen = [d for d in chosen if d.view is view]
+    if not chosen:
+        return []
+    tests = np.column_stack([d.test / d.size for d in chosen])
+    *images, C = (adjoint(P) @ tests for P in view.other)
+    coefficients = [view.Y @ K for _, K in paired(images, images)] + [-view.core @ C]
+    W = view.basis.combine([w * Y for w, Y in zip(weights, coefficients, strict=True)])
+    poles = np.array([d.pole for d in chosen])
+    return [(pole, W[:, poles == pole]) for pole in np.unique(poles)]
+
+
+def directions(view: View) -> list[Direction]:
+    """Split the residual among the other side's Ritz vectors, and take each pole's leading part."""
+    real, k = view.Y.dtype.kind != "c", view.Y.shape[1]
+    inside, outside = view.R[:, :k], view.R[:, k:]
+    ideal, tests = _ritz(view.sides[1], view.Y.dtype)
+    if real:
+        ideal, tests = ideal[ideal.imag >= 0], tests[:, ideal.imag >= 0]
+    weights = column_norms(inside @ tests)
+    spectrum = np.append(_ritz_values(view.sides[0], view.Y.dtype), view.pencil.typical)
+    poles = assign(view.pencil, ideal, weights, spectrum)
+
+    groups = []
+    for pole in np.unique(poles):
+        W = tests[:, poles == pole]
+        if real and not pole.imag and W.dtype.kind == "c":
+            W = np.hstack([W.real, W.imag[:, ideal[poles == pole].imag > 0]])
+        groups.append((pole, padded(np.linalg.qr(W)[0], (view.R.shape[1], min(W.shape)))))
+    # What lies outside both bases has no Ritz value yet, and is most often rough.
+    groups.append((poles[np.abs(poles).argmax()], np.eye(view.R.shape[1], outside.shape[1], -k)))
+
+    found = []
+    for pole, W in groups:
+        _, sizes, V = svd(view.R @ W)
+        found += [Direction(s, view, pole, t) for s, t in zip(sizes, (W @ V).T, strict=True)]
+    return found
+
+
+def _ritz_values(side: Side, dtype: np.dtype[Any]) -> Array:
+    try:
+        return reduce(side, dtype).eigenvalues
+    except SingularMass:
+        return np.array([side.magnitudes[0] / (side.magnitudes[1] or 1.0)] * side.n)
+
+
+def _ritz(side: Side, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """The conjugates of the Ritz values, and their left eigenvectors of length one."""
+    try:
+        form = reduce(side, dtype)
+    except SingularMass:
+        return _ritz_values(side, dtype), np.eye(side.n)
+    values, W = form.T, form.W
+    if form.T.ndim == 2:
+        # Reversed, Tᴴ is upper triangular again, which leaves the QR algorithm nothing to do.
+        values, V = np.linalg.eig(herm(form.T)[::-1, ::-1])
+        W = W[:, ::-1] @ V
+    return values, W / column_norms(W)

@@ -1,0 +1,127 @@
+"""Truncating a solution to the least rank that meets the tolerance.
+
+A small image of the residual finds the rank. The true residual then confirms it.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ..linalg.arrays import Array, herm, norm, random_signs
+from ..linalg.operators import Operator, apply, project, sandwich
+from ..linalg.svd import svd
+from ..methods.method import Iterate
+from ..tall.lowrank import LowRank, is_hermitian, orthonormal, trusted
+from .monitor import Monitor
+from .problem import Problem, paired
+from .residual import as_dense, as_lowrank, residual_norm
+from .solution import Status
+
+_NOISE = 1.05  # truncation that raises the residual by less than this factor is free
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The map Y ↦ Σ P Y Qᴴ − C, whose norm is about that of the residual of X = U Y Vᴴ."""
+
+    terms: list[tuple[Operator, Operator]]
+    C: Array
+    shared: int = 0  # its last rows and columns that come from the same random vectors
+
+    def __call__(self, Y: Array) -> Array:
+        return np.asarray(sum(sandwich(P, Y, Q) for P, Q in self.terms) - self.C)
+
+    def norm(self, R: Array) -> float:
+        # The trace of Ψᴴ R Ψ measures the trace of R, and not its norm.
+        trace = abs(np.trace(R[-self.shared :, -self.shared :])) if self.shared else 0.0
+        return max(norm(R) ** 2 - trace**2 / max(self.shared, 1), 0.0) ** 0.5  # type: ignore[no-any-return]
+
+    def truncations(self, U: Array, s: Array, V: Array) -> Callable[[int], float]:
+        """The norm for Y = U diag(s) Vᴴ cut to a given rank."""
+        # With the terms' columns interleaved, a range of ranks is one product.
+        P = np.stack([apply(P, U * s) for P, _ in self.terms], axis=2).reshape(len(self.C), -1)
+        Q = np.stack([apply(Q, V) for _, Q in self.terms], axis=2).reshape(self.C.shape[1], -1)
+        known = {0: -self.C}
+
+        @cache
+        def size(r: int) -> float:
+            below = max(rank for rank in known if rank <= r)
+            added = slice(below * len(self.terms), r * len(self.terms))
+            known[r] = known[below] + P[:, added] @ herm(Q[:, added])
+            return self.norm(known[r])
+
+        return size
+
+
+def compress(
+    problem: Problem,
+    monitor: Monitor,
+    bases: tuple[Array | None, Array | None],
+    triplets: tuple[Array, Array, Array],
+    sketch: Sketch,
+) -> Iterate:
+    """Truncate X = (Q U) diag(s) (Z V)ᴴ, given the bases Q, Z and the triplets U, s, V."""
+    (Q, Z), (U, s, V) = bases, triplets
+    size = sketch.truncations(U, s, V)
+    tolerance, untruncated = monitor.rtol * problem.norm_C, size(len(s))
+    aim = 0.9 * tolerance
+    while True:
+        aim = max(aim, _NOISE * untruncated)
+        needed = bisect_left(range(len(s)), True, key=lambda r, aim=aim: size(r) <= aim)  # type: ignore[misc]
+        r = min(needed, monitor.max_rank or needed)
+        left = apply(Q, U[:, :r])
+        X = trusted(left, left if Z is Q and V is U else apply(Z, V[:, :r]), np.diag(s[:r]))
+        residual = residual_norm(problem, X)
+        if residual > tolerance and r < needed:
+            monitor.status = monitor.status if monitor.status is Status.STOPPED else Status.MAX_RANK
+        if residual <= tolerance or r < needed or size(r) <= _NOISE * untruncated:
+            return Iterate(X, residual / problem.norm_C)
+        aim = size(r) * 0.8 * tolerance / residual
+
+
+def compress_dense(problem: Problem, monitor: Monitor, X: Array) -> Iterate:
+    triplets = svd(X, hermitian=problem.hermitian)
+    sketch = Sketch(problem.terms, as_dense(problem.C))
+    best = compress(problem, monitor, (None, None), triplets, sketch)
+    return or_untruncated(problem, monitor, best, lambda: as_lowrank(X))
+
+
+def or_untruncated(
+    problem: Problem, monitor: Monitor, best: Iterate, whole: Callable[[], LowRank]
+) -> Iterate:
+    """An SVD rounds in every direction, which in a stiff equation can cost the last digit."""
+    if best.residual <= monitor.rtol or (X := whole()).rank > (monitor.max_rank or X.rank):
+        return best
+    residual = residual_norm(problem, X) / problem.norm_C
+    return Iterate(X, residual) if residual <= monitor.rtol else best
+
+
+def compress_factors(problem: Problem, monitor: Monitor, X: LowRank) -> Iterate:
+    """Compress an X whose factors are not orthonormal."""
+    Q, Z, triplets = factored_svd(X)
+    C, rng = as_lowrank(problem.C), np.random.default_rng(1)
+    probes = [random_signs(rng, n, 32) for n in problem.shape]
+    left, right = (
+        [project(probe, P, basis) for P in side.operators]
+        for side, probe, basis in zip((problem.left, problem.right), probes, (Q, Z), strict=True)
+    )
+    sketch = Sketch(paired(left, right), probes[0].T @ C @ probes[1])
+    return compress(problem, monitor, (Q, Z), triplets, sketch)
+
+
+def factored_svd(X: LowRank) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+    """Q, Z and (U, s, V) with X = (Q U) diag(s) (Z V)ᴴ."""
+    d = X.core.diagonal().real
+    if X.U is X.V and np.array_equal(X.core, np.diag(d)) and ((d > 0).all() or (d < 0).all()):
+        # X = ±W Wᴴ has the eigenvalues of Wᴴ W, which are then as accurate as X itself.
+        root = np.sqrt(np.abs(d))
+        U, s, _ = svd((herm(X.U) @ X.U) * np.outer(root, root), hermitian=True)
+        s = np.maximum(np.abs(s), 1e-17 * s.max(initial=0.0))
+        U = root[:, None] * U / np.sqrt(s)
+        return X.U, X.U, (U, s * np.sign(d), U)
+    X, e = orthonormal(X)
+    U, s, V = svd(X.core, hermitian=X.U is X.V and is_hermitian(X.core))
+    return X.U, X.V, (U, np.ldexp(s, e), V)

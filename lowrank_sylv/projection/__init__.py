@@ -1,1 +1,0 @@
-"""Galerkin projection: one loop, and the spaces that it runs on."""

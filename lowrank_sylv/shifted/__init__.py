@@ -1,0 +1,1 @@
+"""Solves with A + σ E, and the choice of σ. Nothing here knows of X or C."""

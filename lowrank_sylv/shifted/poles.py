@@ -1,0 +1,40 @@
+"""Which pole serves which Ritz value.
+
+The error in X along an eigenvector of B, with eigenvalue μ, is (A + conj(μ) E)⁻¹ times a residual
+vector. A pole σ can stand in for conj(μ) if (λ + σ)/(λ + conj(μ)) is about the same for all
+eigenvalues λ of A. Few poles then serve all μ, and each is factored once.
+"""
+
+import numpy as np
+
+from ..linalg.arrays import Array
+from .pencil import Pencil
+
+_KEPT = 24  # factorizations
+
+
+def assign(pencil: Pencil, ideal: Array, weights: Array, spectrum: Array) -> Array:
+    """A pole for each ideal one. New poles are factored for those of most weight that lack one."""
+    cheap = pencil.factor_cost < 10
+    tolerated, most_new = (0.4, 8) if cheap else (0.6, 3)
+    gaps = np.abs(ideal[:, None] + spectrum) + 1e-14 * pencil.scale
+
+    def misfit(pole: complex) -> Array:
+        ratio = np.abs(spectrum + pole) / gaps
+        high, low = ratio.max(axis=1), ratio.min(axis=1)
+        return np.where(ideal == pole, 0.0, (high - low) / (high + low + 1e-300))
+
+    pencil.keep_recent(_KEPT)
+    poles = pencil.shifts
+    misfits = [misfit(pole) for pole in poles]
+    for _ in range(most_new):
+        lacking = np.where(np.min(misfits, axis=0, initial=1.0) > tolerated, weights, -1.0)
+        i = int(lacking.argmax())
+        if poles and lacking[i] < 0.1 * weights.max():
+            break
+        # A real pole costs a quarter as much.
+        real = float(np.copysign(abs(ideal[i]), ideal[i].real))
+        poles.append(real if misfit(real)[i] <= tolerated / 2 else complex(ideal[i]))
+        misfits.append(misfit(poles[-1]))
+    pencil.prepare(poles)
+    return np.asarray(np.take(poles, np.argmin(misfits, axis=0)))

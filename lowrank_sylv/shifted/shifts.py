@@ -1,0 +1,141 @@
+"""ADI shifts. A step with (α, β) multiplies the residual by (λ − α)/(λ + β) · (μ − β)/(μ + α).
+
+Here λ is an eigenvalue of (A, E), and μ the conjugate of one of (B, F). Since a factorization costs
+as much as many solves, the aim is few distinct shifts rather than few steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ellipj, ellipkm1
+
+from ..linalg.arrays import Array, column_norms, herm
+from ..linalg.operators import apply, is_matrix
+from ..tall.orthogonal import extend
+from .pencil import Pencil
+
+Shift = tuple[complex, complex]
+
+
+def real_interval(pencil: Pencil, W: Array) -> tuple[float, float] | None:
+    """The ends of a Hermitian pencil's spectrum by modulus, or None unless it seems definite.
+
+    Inverse iteration from the block W finds the low end, as far as W excites it.
+    """
+    A, E = pencil.A, pencil.E
+    if not pencil.is_regular(0.0):
+        return None
+    mass = np.abs(E.diagonal())[:, None] if is_matrix(E) else np.ones((1, 1))
+    if not mass.all():
+        return None
+    rng = np.random.default_rng(0)
+    low, high = (
+        [pencil.solve(0.0, W @ rng.random((W.shape[1], 1)))],
+        [rng.random((len(W), 1)) - 0.5],
+    )
+    for _ in range(4):
+        low.append(pencil.solve(0.0, apply(E, low[-1] / column_norms(low[-1]))))
+    for _ in range(12):
+        high.append(apply(A, high[-1] / column_norms(high[-1])) / mass)
+    values = _ritz(pencil, np.hstack(low + high[-6:]), W)[0].real * pencil.orientation
+    if not len(values) or values.min() <= 0:
+        return None
+    return 0.9 * values.min(), 1.2 * values.max()
+
+
+def wachspress(low: float, high: float, count: int) -> Array:
+    """The shifts that minimize the largest |Π (λ − p)/(λ + p)| on [low, high]."""
+    ratio = low / high
+    u = (np.arange(count) + 0.5) / count * ellipkm1(ratio**2)
+    # dn(K − u) = ratio / dn(u) gives the small shifts, where dn itself loses its digits.
+    upper = ellipj(np.minimum(u, u[::-1]), 1 - ratio**2)[2]
+    return np.asarray(high * np.where(u <= u[::-1], upper, ratio / upper))
+
+
+def cycle(low: float, high: float, gain: float, factor_cost: float) -> Array:
+    """The Wachspress shifts that, used in a cycle, reduce the residual by `gain` most cheaply.
+
+    `factor_cost` is that of a factorization, counted in steps.
+    """
+    grid = np.geomspace(low, high, 200)[:, None]
+
+    def cost(shifts: Array) -> float:
+        rate = np.abs((grid - shifts) / (grid + shifts)).prod(axis=1).max() ** 2
+        cycles = np.log(gain) / np.log(np.clip(rate, 1e-300, 1 - 1e-12))
+        return float(len(shifts) * (factor_cost + max(cycles, 1.0)))
+
+    return min((wachspress(low, high, count) for count in range(1, 25)), key=cost)
+
+
+class Model(NamedTuple):
+    """A residual factor as Ritz values with weights."""
+
+    values: Array
+    weights: Array
+
+
+def model(pencil: Pencil, recent: Array, W: Array) -> Model:
+    """W expanded in the Ritz vectors of the span of W and of the recent ADI blocks."""
+    values, weights = _ritz(pencil, np.hstack([W, recent]), W)
+    if not len(values):
+        return Model(np.array([pencil.orientation * pencil.scale + 0j]), np.ones(1))
+    # Ritz values may stray over the imaginary axis, where a shift would raise the residual.
+    real = np.maximum(np.abs(values.real), 1e-8 * np.abs(values) + 1e-15 * pencil.scale)
+    return Model(pencil.orientation * real + 1j * values.imag, weights / (weights.max() or 1.0))
+
+
+def _ritz(pencil: Pencil, span: Array, W: Array) -> tuple[Array, Array]:
+    Q = extend(span[:, :0], span)[0]
+    A, E = (herm(Q) @ apply(P, Q) for P in (pencil.A, pencil.E))
+    try:
+        values, X = np.linalg.eig(np.linalg.solve(E, A))
+        coefficients = np.linalg.solve(E @ X, herm(Q) @ W)
+    except np.linalg.LinAlgError:
+        return np.zeros(0), np.zeros(0)
+    return values, column_norms(coefficients.T) * column_norms(E @ X)
+
+
+def greedy(
+    left: Model, right: Model, known: list[Shift], factor_cost: float, *, real: bool, tied: bool
+) -> list[Shift]:
+    """The next few shifts: each lowers the models' residual most for its cost, counted in steps.
+
+    If `real`, a complex shift is followed by its conjugate. If `tied`, β is conj(α).
+    """
+    lam, mu = left.values, right.values.conj()
+    alphas, betas = (_candidates(m.values, m.weights, real) for m in (left, right))
+    if tied:
+        new = [(a, a.conjugate()) for a in alphas]
+    else:
+        new = [(a, b.conjugate()) for a in alphas[:16] for b in betas[:16]]
+    alpha, beta = np.array(known + new, complex).T[:, :, None]
+    double = real & ((alpha.imag != 0) | (beta.imag != 0))
+
+    def factors(z: Array, zero: Array, pole: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            second = np.where(double, (z - zero.conj()) / (z + pole.conj()), 1.0)
+            return np.asarray(np.fmin(np.abs((z - zero) / (z + pole) * second), 1e10))
+
+    on_left, on_right = factors(lam, alpha, beta), factors(mu, beta, alpha)
+    steps = 1.0 + double[:, 0]
+    costs = steps * (1 + factor_cost * (np.arange(len(steps)) >= len(known)))
+    u, v = left.weights + 1e-30, right.weights + 1e-30
+    chosen: list[Shift] = []
+    start = np.linalg.norm(u) * np.linalg.norm(v)
+    while len(chosen) < 8 and (size := np.linalg.norm(u) * np.linalg.norm(v)) > 1e-2 * start:
+        after = np.linalg.norm(on_left * u, axis=1) * np.linalg.norm(on_right * v, axis=1)
+        i = int(np.argmin(np.log(np.maximum(after / size, 1e-3)) / costs))
+        chosen.append((complex(alpha[i, 0]), complex(beta[i, 0])))
+        u, v, costs[i] = u * on_left[i], v * on_right[i], steps[i]
+    return chosen
+
+
+def _candidates(values: Array, weights: Array, real: bool) -> list[complex]:
+    """The Ritz values by weight. With real data, a nearly real one is made real."""
+    values = values[np.argsort(-weights, kind="stable")]
+    if real:
+        values = values[values.imag >= 0]
+        values = np.where(
+            values.imag < 0.3 * np.abs(values.real), np.sign(values.real) * np.abs(values), values
+        )
+    return list(map(complex, values))

@@ -1,1 +1,0 @@
-"""Methods that iterate on the factors of X."""

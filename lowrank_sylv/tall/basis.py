@@ -1,0 +1,174 @@
+"""An orthonormal basis that grows, with one side's operators projected on it.
+
+Every operation on the tall basis is here.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg.arrays import Array, herm, inner, random_signs
+from ..linalg.operators import Factored, Operator, adjoint, apply, dense, project, symmetry
+from ..problem.problem import Side
+from .orthogonal import extend
+from .stack import Stack
+
+_PROBES = 8
+
+
+class Basis:
+    """The columns Q. A few random columns Ψ stand in for everything outside them.
+
+    For each operator P it keeps [Ψ, Q]ᴴ P Q, and for each thin matrix T, such as the factor of C or
+    one of a `Factored` operator, [Ψ, Q]ᴴ T.
+    """
+
+    def __init__(self, side: Side, C: Array, dtype: np.dtype[Any], seed: int) -> None:
+        self.side, self.size, self.C = side, 0, C
+        self._rng = np.random.default_rng(seed)
+        self._columns = np.empty((side.n, min(side.n // 4, 192)), dtype, order="F")
+        self._probe = random_signs(self._rng, side.n, _PROBES)
+
+        operators = dict(enumerate(side.operators))
+        self._factored = {i: P for i, P in operators.items() if i > 1 and isinstance(P, Factored)}
+        self._whole = {i: P for i, P in operators.items() if not (P is None or i in self._factored)}
+        self._symmetry = {i: symmetry(P) for i, P in self._whole.items()}
+        # The new rows of Qᴴ P Q come from the symmetry of P, or else from Pᴴ.
+        adjoints = {i: adjoint(P) for i, P in self._whole.items() if not self._symmetry[i]}
+        self._adjoints = {i: P for i, P in adjoints.items() if P is not NotImplemented}
+        self._stack = Stack([*self._whole.values(), *self._adjoints.values()], side.n)
+
+        self._tested = {i: np.zeros((_PROBES, 0), dtype) for i in self._whole}
+        self._overlap = np.zeros((_PROBES, 0), dtype)  # Ψᴴ Q
+        self._thin = [herm(T) for N in self._factored.values() for T in (N.P, N.Q)] + [herm(C)]
+        self._tested_thin = [herm(T @ self._probe) for T in self._thin]
+
+    @property
+    def Q(self) -> Array:
+        return self._columns[:, : self.size]
+
+    def extend(self, W: Array, recent: int = 0) -> tuple[Array, Array]:
+        """Add the span of W, which may lie mostly along the `recent` last columns.
+
+        Returns the new columns, and which columns of W gave them.
+        """
+        new, kept = extend(self.Q, W.astype(self._columns.dtype, copy=False), recent)
+        room = self.side.n - self.size
+        new, kept = new[:, :room], kept[:room]
+        if len(kept):
+            self._append(new)
+            self._project(new)
+        return new, kept
+
+    def _append(self, new: Array) -> None:
+        used, needed = self.size, self.size + new.shape[1]
+        if needed > self._columns.shape[1]:
+            old, shape = self._columns, (self.side.n, min(self.side.n, needed * 3 // 2))
+            self._columns = np.empty(shape, old.dtype, order="F")
+            self._columns[:, :used] = old[:, :used]
+        for start in range(0, self.side.n, 2048):  # a transposing copy, so in cache-sized pieces
+            self._columns[start : start + 2048, used:needed] = new[start : start + 2048]
+        self.size += new.shape[1]
+
+    def _project(self, new: Array) -> None:
+        """Border the small matrices for the columns that were just appended."""
+        k, probe = self.size - new.shape[1], self._probe
+        images = self._stack.times(new)
+        products = np.vstack([probe.T @ images, inner(self.Q, images)])
+        blocks = np.hsplit(products, self._stack.count)
+        from_adjoint = dict(zip(self._adjoints, blocks[len(self._whole) :], strict=True))
+        old = slice(probe.shape[1], probe.shape[1] + k)
+        for (i, P), columns in zip(self._whole.items(), blocks, strict=False):
+            if sign := self._symmetry[i]:
+                rows, corner = sign * herm(columns[old]), columns[old.stop :]
+                corner[...] = (corner + sign * herm(corner)) / 2
+            elif i in from_adjoint:
+                rows = herm(from_adjoint[i][old])
+            else:
+                rows = project(new, P, self.Q[:, :k])
+            self._tested[i] = np.hstack([np.vstack([self._tested[i], rows]), columns])
+        self._overlap = np.hstack([self._overlap, probe.T @ new])
+        self._tested_thin = [
+            np.vstack([tested, herm(T @ new)])
+            for T, tested in zip(self._thin, self._tested_thin, strict=True)
+        ]
+
+    def rotate(self, T: Array) -> None:
+        """Shrink to the span of Q T, for orthonormal T."""
+        for start in range(0, self.side.n, 4096):
+            rows = self._columns[start : start + 4096]
+            rows[:, : T.shape[1]] = rows[:, : self.size] @ T
+        self.size, s = T.shape[1], self._probe.shape[1]
+        for i, tested in self._tested.items():
+            inside = herm(T) @ tested[s:] @ T
+            if sign := self._symmetry[i]:
+                inside = (inside + sign * herm(inside)) / 2
+            self._tested[i] = np.vstack([tested[:s] @ T, inside])
+        self._overlap = self._overlap @ T
+        self._tested_thin = [np.vstack([P[:s], herm(T) @ P[s:]]) for P in self._tested_thin]
+
+    def reprobe(self, width: int) -> None:
+        """Draw a new Ψ. One that has steered the basis would flatter the residual."""
+        s, probe = self._probe.shape[1], random_signs(self._rng, self.side.n, width)
+        if self._transposed is None:
+            blocks = [project(probe, P, self.Q) for P in (*self._whole.values(), None)]
+        else:
+            blocks = np.vsplit(herm(self._transposed.times(probe)) @ self.Q, self._transposed.count)
+        for i, block in zip(self._whole, blocks, strict=False):
+            self._tested[i] = np.vstack([block, self._tested[i][s:]])
+        self._probe, self._overlap = probe, blocks[-1]
+        self._tested_thin = [
+            np.vstack([herm(T @ probe), tested[s:]])
+            for T, tested in zip(self._thin, self._tested_thin, strict=True)
+        ]
+
+    @cached_property
+    def _transposed(self) -> Stack | None:
+        """The adjoints of the whole operators, and the identity, if all are sparse."""
+        if not all(map(sp.issparse, self._whole.values())):
+            return None
+        return Stack([*map(adjoint, self._whole.values()), None], self.side.n)
+
+    def projected(self) -> tuple[Side, Array]:
+        """Qᴴ P Q for each operator P, and Qᴴ times the factor of C."""
+        A, E, *N, C = self._small(lambda tested: tested[self._probe.shape[1] :], None)
+        return Side(A, E, tuple(N)), C
+
+    def split(self) -> list[Operator]:
+        """[Q, Ψ⊥]ᴴ [A Q, E Q, N₁ Q, …, C's factor], where Ψ⊥ is the part of Ψ outside Q."""
+        s = self._probe.shape[1]
+        return self._small(
+            lambda tested: np.vstack([tested[s:], tested[:s] - self._overlap @ tested[s:]]),
+            sp.eye_array(self.size + s, self.size, format="csr"),
+        )
+
+    def _small(self, rows: Callable[[Array], Array], identity: Operator) -> list[Operator]:
+        small = {1: identity} | {i: rows(tested) for i, tested in self._tested.items()}
+        for j, i in enumerate(self._factored):
+            P, Q = self._tested_thin[2 * j : 2 * j + 2]
+            N = Factored(rows(P), Q[self._probe.shape[1] :])
+            small[i] = N if 2 * N.rank < self.size else dense(N)
+        return [*(small[i] for i in sorted(small)), rows(self._tested_thin[-1])]
+
+    def combine(self, Y: list[Array]) -> Array:
+        """A Q Y₀ + E Q Y₁ + N₁ Q Y₂ + … + (C's factor) Y₋₁."""
+        plain = Y[1] if self.side.E is None else np.zeros_like(Y[1])
+        W = self._times(np.hstack([*(Y[i] for i in self._whole), plain]))
+        if self._transposed is None:
+            parts = np.hsplit(W, len(self._whole) + 1)
+            total = sum(map(apply, self._whole.values(), parts), parts[-1])
+        else:
+            total = self._transposed.adjoint_times(W)
+        total = total + self.C @ Y[-1]
+        for j, (i, N) in enumerate(self._factored.items()):
+            total += N.P @ (herm(self._tested_thin[2 * j + 1][self._probe.shape[1] :]) @ Y[i])
+        return np.asarray(total)
+
+    def _times(self, Y: Array) -> Array:
+        """Q Y, with no complex copy of a real Q."""
+        if Y.dtype.kind == "c" and self.Q.dtype.kind != "c":
+            return np.asarray(self.Q @ np.ascontiguousarray(Y).view(float)).view(complex)
+        return np.asarray(self.Q @ Y)

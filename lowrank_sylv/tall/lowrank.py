@@ -1,0 +1,224 @@
+"""A matrix kept as thin factors."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..linalg.arrays import EPS, Array, column_norms, herm, norm, scaled
+from ..linalg.checks import as_array, describe, require_number, require_shape
+from ..linalg.machine import require_memory
+from ..linalg.svd import svd, tails
+from .orthogonal import qr
+
+_SAFE = 50  # factors within 2^±50 are left as they are
+
+
+class LowRank:
+    """The matrix U @ core @ Vᴴ, which is never formed.
+
+    Parameters
+    ----------
+    U : (n, r) array_like
+    V : (m, s) array_like
+        The factors. A vector is one column.
+    core : (r, s) array_like, optional
+        The identity by default.
+
+    Examples
+    --------
+    >>> X = LowRank([3.0, 4.0, 0.0], [1.0, 0.0])
+    >>> X.shape, X.rank, X.norm()
+    ((3, 2), 1, 5.0)
+    """
+
+    __array_ufunc__ = None  # so that ndarray @ LowRank comes to __rmatmul__
+
+    U: Array
+    V: Array
+    core: Array
+
+    def __init__(self, U: Any, V: Any, core: Any = None) -> None:
+        self.U = as_array("U", U)
+        self.V = self.U if V is U else as_array("V", V)
+        r, s = self.U.shape[1], self.V.shape[1]
+        if core is None and r != s:
+            raise InputError(
+                f"U has {r} columns and V has {s}. The matrix is U @ Vᴴ: pass V untransposed, "
+                f"or a core of {r} × {s}."
+            )
+        self.core = np.eye(r) if core is None else as_array("core", core)
+        require_shape("core", self.core, (r, s), "the columns of U and V")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.U), len(self.V)
+
+    @property
+    def rank(self) -> int:
+        """The width of the factors, which bounds the rank. `truncate` makes the two equal."""
+        return int(min(self.core.shape))
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(self.U, self.core, self.V)
+
+    def __repr__(self) -> str:
+        return f"<LowRank {describe(self.shape)}, rank {self.rank}, {self.dtype}>"
+
+    def __neg__(self) -> "LowRank":
+        return trusted(self.U, self.V, -self.core)
+
+    def __matmul__(self, other: Any) -> Any:
+        """A product with a `LowRank` is a `LowRank`, and any other is an array."""
+        other = _operand(other)
+        if other.shape[:1] != self.shape[1:]:
+            raise _mismatch(self, other)
+        if isinstance(other, LowRank):
+            return trusted(self.U, other.V, self.core @ (herm(self.V) @ other.U) @ other.core)
+        return self.U @ (self.core @ (herm(self.V) @ other))
+
+    def __rmatmul__(self, other: Any) -> Any:
+        other = _operand(other)
+        if other.shape[-1:] != self.shape[:1]:
+            raise _mismatch(other, self)
+        return ((other @ self.U) @ self.core) @ herm(self.V)
+
+    def toarray(self) -> Array:
+        require_memory(
+            self.shape[0] * self.shape[1] * self.dtype.itemsize,
+            f"An array of {describe(self.shape)}",
+            "Work with the factors U, core and V, or with X @ vectors.",
+        )
+        X, e = in_range(self)
+        return np.asarray(scaled((X.U @ X.core) @ herm(X.V), e))
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        X, e = orthonormal(self)
+        return float(scaled(norm(X.core), e))
+
+    def truncate(self, rtol: float) -> "LowRank":
+        """The matrix of least rank within ``rtol * self.norm()``, in the Frobenius norm.
+
+        Its factors are orthonormal, and its core is diagonal.
+        """
+        require_number("rtol", rtol, 0)
+        X, e = orthonormal(self)
+        U, s, V = svd(X.core, hermitian=X.U is X.V and is_hermitian(X.core))
+        dropped = tails(s)
+        r = np.count_nonzero(dropped > rtol * dropped[0])
+        left = X.U @ U[:, :r]
+        return trusted(left, left if V is U else X.V @ V[:, :r], np.diag(scaled(s[:r], e)))
+
+    def factor(self) -> Array:
+        """Z with X = Z Zᴴ, for a Hermitian positive semidefinite X.
+
+        Eigenvalues that are negative by less than 1e-6 of the largest count as zero: a computed
+        Gramian has them at the level of its error.
+        """
+        if self.shape[0] != self.shape[1]:
+            raise InputError(f"X is {describe(self.shape)}, and only a square X is Z Zᴴ.")
+        X, e = orthonormal(self, one_basis=True)
+        if not is_hermitian(X.core, 1e-6):
+            raise InputError("X is not Hermitian, so it is not Z Zᴴ. Use X.U, X.core and X.V.")
+        U, s, _ = svd(X.core, hermitian=True)
+        if s.min(initial=0.0) < -1e-6 * s.max(initial=0.0):
+            raise InputError(
+                f"X is not positive semidefinite: its eigenvalues run from "
+                f"{scaled(s.min(), e):.3g} to {scaled(s.max(), e):.3g}. A Gramian needs a stable "
+                "A, ρ < 1 and the right-hand side LowRank(-B, B)."
+            )
+        Z: Array = X.U @ scaled(U[:, s > 0] * np.sqrt(s[s > 0] * 2 ** (e % 2)), e // 2)
+        return Z
+
+
+def _operand(value: Any) -> Any:
+    return value if isinstance(value, LowRank) or sp.issparse(value) else np.asarray(value)
+
+
+def _mismatch(left: Any, right: Any) -> InputError:
+    return InputError(f"Cannot multiply shapes {left.shape} and {right.shape}.")
+
+
+def trusted(U: Array, V: Array, core: Array) -> LowRank:
+    """A `LowRank` of arrays that the library made, and so need no check."""
+    X = object.__new__(LowRank)
+    X.U, X.V, X.core = U, V, core
+    return X
+
+
+def is_hermitian(Y: Array, rtol: float = 32 * EPS) -> bool:
+    return norm(Y - herm(Y)) <= rtol * norm(Y)
+
+
+def orthonormal(X: LowRank, *, one_basis: bool = False) -> tuple[LowRank, int]:
+    """X / 2ᵉ with orthonormal factors and a core in range, and e.
+
+    With `one_basis`, or if the factors of X are equal up to sign, U is V in the result.
+    """
+    X, e = in_range(X)
+    U, V, core = X.U, X.V, X.core
+    if U is V or np.array_equal(U, V):
+        V = U
+    elif np.array_equal(U, -V):
+        U, core = V, -core
+    if U is V:
+        Q, R = qr(U)
+        return trusted(Q, Q, R @ core @ herm(R)), e
+    if one_basis:
+        Q, R = qr(np.hstack([U, V]))
+        # Where the factors span one space, the second adds only rounding.
+        lengths = column_norms(R)
+        W, s, _ = svd(R / np.where(lengths > 0, lengths, 1.0))
+        W = W[:, s > 8 * EPS * s.max(initial=0.0)]
+        Q, (RU, RV) = Q @ W, np.hsplit(herm(W) @ R, [U.shape[1]])
+        return trusted(Q, Q, RU @ core @ herm(RV)), e
+    (QU, RU), (QV, RV) = qr(U), qr(V)
+    return trusted(QU, QV, RU @ core @ herm(RV)), e
+
+
+def in_range(X: LowRank) -> tuple[LowRank, int]:
+    """X / 2ᵉ with factors whose products cannot overflow or underflow, and e."""
+    U, u, used_U = _columns_in_range(X.U)
+    V, v, used_V = (U, u, used_U) if X.V is X.U else _columns_in_range(X.V)
+    # What meets a zero column adds nothing, and must not set the scale.
+    core, shifts = X.core * np.outer(used_U, used_V), np.add.outer(u, v)
+    sizes = (np.frexp(_size(core))[1] + shifts)[core != 0]
+    e = int(sizes.max()) if sizes.size and abs(sizes.max()) > _SAFE else 0
+    return trusted(U, V, _ldexp(core, shifts - e)), e
+
+
+def _columns_in_range(W: Array) -> tuple[Array, Array, Array]:
+    """W with column j divided by 2^eⱼ, the exponents e, and which columns are not zero."""
+    with np.errstate(all="ignore"):
+        lengths = column_norms(W)
+    if ((lengths > 2.0**-_SAFE) & (lengths < 2.0**_SAFE)).all():
+        return W, np.zeros(len(lengths), np.intc), lengths > 0
+    peaks = _size(W).max(axis=0, initial=0.0)
+    e = np.frexp(peaks)[1]
+    return _ldexp(W, -e), e, peaks > 0
+
+
+def _size(W: Array) -> Array:
+    """About |W|, which itself can overflow for a complex number."""
+    return np.asarray(np.maximum(np.abs(W.real), np.abs(W.imag)))
+
+
+def _ldexp(W: Array, e: Array) -> Array:
+    real = np.ldexp(W.real, e)
+    return np.asarray(real + 1j * np.ldexp(W.imag, e) if W.dtype.kind == "c" else real)
+
+
+def total(*terms: LowRank) -> LowRank:
+    """The sum, with the factors side by side."""
+    U = np.hstack([X.U for X in terms])
+    V = U if all(X.U is X.V for X in terms) else np.hstack([X.V for X in terms])
+    core = np.zeros((U.shape[1], V.shape[1]), np.result_type(*(X.core for X in terms)))
+    i = j = 0
+    for X in terms:
+        r, s = X.core.shape
+        core[i : i + r, j : j + s] = X.core
+        i, j = i + r, j + s
+    return trusted(U, V, core)

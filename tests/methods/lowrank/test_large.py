@@ -1,0 +1,167 @@
+"""The low-rank methods on large models, each judged by a QR of the residual's factors."""
+
+import runpy
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import lowrank_sylv as ls
+from lowrank_sylv import gallery
+from tests.reference import check, kronecker_solve, residual
+
+models = runpy.run_path(str(Path(__file__).parents[3] / "examples/benchmarks/models.py"))
+
+
+def test_mimo_at_full_size_with_no_square_array():
+    equation = gallery.mimo(50_000)
+    tracemalloc.start()
+    solution = ls.solve(equation, "lrck")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    check(equation, solution, 1e-9)
+    assert solution.X.rank <= 95
+    assert peak < 50_000**2 / 4
+
+
+@pytest.mark.parametrize("gamma", [1 / 6, 1 / 5, 1 / 4])
+@pytest.mark.parametrize("inner", ["neumann", "aa", "aaa", "paaa", "gmres"])
+def test_lrck_with_each_inner_solver(inner, gamma):
+    equation = gallery.mimo(1500, gamma=gamma)
+    check(equation, ls.solve(equation, ls.LRCK(inner=inner)), 1e-9)
+
+
+@pytest.mark.parametrize("method", ["lrck", "adaptive", "glek"])
+def test_residual_is_true_near_rounding_and_the_rank_is_nearly_least(method):
+    equation = gallery.mimo(1200, gamma=0.15)
+    solution = ls.solve(equation, method, rtol=1e-12)
+    check(equation, solution, 1e-12)
+    assert solution.residual == pytest.approx(residual(equation, solution.X), rel=0.01)
+    X, r = solution.X, solution.X.rank * 9 // 10
+    assert residual(equation, ls.LowRank(X.U[:, :r], X.V[:, :r], X.core[:r, :r])) > 1e-12
+
+
+@pytest.mark.parametrize("method", [ls.LRCK, ls.Adaptive])
+def test_own_inner_solver_starts_from_the_previous_solution(method):
+    class Direct:
+        def __init__(self):
+            self.calls = []
+
+        def solve(self, equation, *, rtol, x0):
+            self.calls.append((rtol, x0, kronecker_solve(equation)))
+            return self.calls[-1][2]
+
+    equation, inner = gallery.mimo(300, gamma=0.1), Direct()
+    check(equation, ls.solve(equation, method(inner=inner), rtol=1e-3), 1e-3)
+    (first, _, _), (_, _, Y), (last, x0, _) = inner.calls[0], *inner.calls[-2:]
+    np.testing.assert_allclose(x0[: len(Y), : len(Y)], Y, atol=1e-12)
+    assert last < first
+
+
+def test_a_poor_start_is_not_called_converged():
+    equation = gallery.mimo(2000)
+    with pytest.raises(ls.ConvergenceError, match="commutators") as failure:
+        ls.solve(equation, ls.LRCK(start=equation.C.U))
+    solution = failure.value.solution
+    assert solution.residual == pytest.approx(residual(equation, solution.X), rel=0.01)
+    F, ends = equation.C.U, np.eye(2000)[:, [0, -1]]
+    start = np.hstack([F, equation.N[0] @ F, ends, 2 * ends])
+    check(equation, ls.solve(equation, ls.LRCK(start=start)), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "rtol"),
+    [
+        pytest.param(gallery.helmholtz, "auto", 1e-7, id="helmholtz"),
+        pytest.param(lambda: gallery.helmholtz(shifted=True), "lrck", 1e-7, id="helmholtz by lrck"),
+        pytest.param(lambda: gallery.helmholtz(1000), "lrck", 1e-7, id="singular A by lrck"),
+        pytest.param(lambda: gallery.bilinear_heat(100), "auto", 1e-8, id="bilinear heat"),
+        pytest.param(lambda: gallery.bilinear_heat(20), "glek", 1e-7, id="bilinear heat by glek"),
+        pytest.param(gallery.reaction_diffusion, "auto", 1e-6, id="reaction-diffusion"),
+        pytest.param(lambda: gallery.stochastic_galerkin(40), "auto", 1e-6, id="stochastic"),
+        pytest.param(lambda: gallery.rc_ladder(100), "auto", 1e-8, id="rc ladder"),
+        pytest.param(gallery.damped_chain, "auto", 1e-8, id="damped chain"),
+        pytest.param(
+            lambda: gallery.damped_chain(600), "adaptive", 1e-8, id="unstable projections"
+        ),
+        pytest.param(gallery.convection_diffusion, "adi", 1e-9, id="convection"),
+    ],
+)
+def test_gallery(build, method, rtol):
+    equation = build()
+    solution = ls.solve(equation, method, rtol=rtol)
+    assert solution.converged
+    assert residual(equation, solution.X) <= rtol
+    assert solution.X.dtype == float
+
+
+@pytest.mark.parametrize(
+    ("build", "method", "rtol"),
+    [
+        pytest.param(lambda: models["rail"](5177), "lrck", 1e-8, id="rail by lrck"),
+        pytest.param(lambda: models["rail"](20209), "auto", 1e-10, id="controllability"),
+        pytest.param(
+            lambda: models["rail"](20209, observability=True), "auto", 1e-10, id="observability"
+        ),
+        pytest.param(lambda: models["bilinear_rail"](5177), "auto", 1e-6, id="bilinear"),
+        pytest.param(
+            lambda: models["bilinear_rail"](1357, 5), "auto", 1e-8, id="strongly bilinear"
+        ),
+    ],
+)
+def test_rail(data, build, method, rtol):
+    equation = build()
+    check(equation, ls.solve(equation, method, rtol=rtol), rtol)
+
+
+def test_helmholtz_stops_at_the_rounding_limit():
+    with pytest.warns(ls.AccuracyWarning, match="Rounding"):
+        solution = ls.solve(gallery.helmholtz(), rtol=1e-9)
+    assert solution.status is ls.Status.ROUNDING_LIMIT
+    assert 1e-9 < solution.residual < 1e-7
+
+
+def test_mimo_without_a_usable_solution_names_rho():
+    with pytest.raises(ls.ConvergenceError, match=r"ρ\(L⁻¹Π\) is about 1\.0"):
+        ls.solve(gallery.mimo(3000, gamma=1 / 3))
+
+
+@pytest.mark.parametrize(
+    ("build", "rho"),
+    [
+        (lambda: gallery.mimo(3000), 0.574),
+        (lambda: gallery.rc_ladder(30), 1.215),
+        (lambda: gallery.heat_toeplitz(30), 0.928),
+        (lambda: gallery.low_rank_coupling(80, rank=4, rho=0.8), 0.8),
+    ],
+)
+def test_spectral_radius(build, rho):
+    assert ls.spectral_radius(build()) == pytest.approx(rho, rel=0.03)
+
+
+def test_auto_moves_on_when_adi_cannot_converge():
+    n = 1500
+    diagonal = np.r_[-np.geomspace(1, 1e3, n - 3), 0.3, 0.45, 0.7]
+    A = sp.diags_array([diagonal, np.full(n - 1, 0.1)], offsets=[0, 1])
+    equation = ls.Lyapunov(A, ls.LowRank(np.ones(n), np.ones(n)))
+    solution = ls.solve(equation)
+    check(equation, solution, 1e-9)
+    assert solution.method == ls.Adaptive()
+
+
+@pytest.mark.parametrize("method", ["lrck", "adaptive", "adi", "glek"])
+def test_going_on_from_an_earlier_solution(method):
+    base = gallery.mimo(800, gamma=0.15)
+    equation = ls.Lyapunov(base.A, base.C) if method == "adi" else base
+    rough = ls.solve(equation, method, rtol=1e-5)
+    resumed = ls.solve(equation, method, x0=rough.X)
+    check(equation, resumed, 1e-9)
+    assert resumed.history[0] < 2e-5
+
+
+def test_adaptive_shrinks_its_bases():
+    sizes = []
+    ls.solve(gallery.stochastic_galerkin(31), rtol=1e-6, callback=lambda p: sizes.append(p.rank))
+    assert min(np.diff(sizes)) < 0

@@ -1,0 +1,125 @@
+"""Balanced truncation and BIRKA."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.io import loadmat
+
+import lowrank_sylv as ls
+from lowrank_sylv import mor
+from tests.systems import h2_distance, heat_system, random_system
+
+
+def largest_error(reduction, omega):
+    G, H = (s.frequency_response(omega) for s in (reduction.original, reduction.system))
+    return np.linalg.norm(G - H, 2, axis=(1, 2)).max()
+
+
+@pytest.mark.parametrize("reduce", [mor.balanced_truncation, mor.birka])
+@pytest.mark.parametrize("field", [float, complex])
+@pytest.mark.parametrize("terms", [0, 2])
+def test_a_reduction_is_a_projection_with_the_error_it_states(reduce, field, terms):
+    s = random_system(terms=terms, field=field, feedthrough=True)
+    reduction = reduce(s, 3)
+    r, V, WH = reduction.system, reduction.V, reduction.W.conj().T
+    assert r.A.dtype == field
+    for small, large in zip((np.eye(3), r.A, *r.N), (s.E, s.A, *s.N), strict=True):
+        assert_allclose(small, WH @ large @ V, atol=1e-11)
+    assert_allclose(r.D, s.D)
+    assert reduction.h2_error() == pytest.approx(h2_distance(s, r), rel=1e-9)
+    assert (reduction.error_bound is None) == (terms > 0 or reduce is mor.birka)
+
+
+def test_a_linear_truncation_is_balanced_and_within_its_bound():
+    s = random_system(terms=0)
+    reduction, sigma = mor.balanced_truncation(s, 3), s.hankel_singular_values()
+    for kind in ("controllability", "observability"):
+        assert_allclose(reduction.system.gramian(kind).toarray(), np.diag(sigma[:3]), atol=1e-12)
+    assert reduction.error_bound == pytest.approx(2 * sigma[3:].sum())
+    assert sigma[3] <= largest_error(reduction, np.linspace(0, 60, 200)) <= reduction.error_bound
+
+
+def test_tol_gives_the_least_order():
+    s = random_system(terms=0)
+    bound = mor.balanced_truncation(s, 3).error_bound
+    orders = [mor.balanced_truncation(s, tol=f * bound).system.order for f in (0, 0.99, 1, 1e9)]
+    assert orders == [7, 4, 3, 1]
+
+
+def test_the_bound_on_the_rail(data):
+    model = loadmat(data / "rail" / "rail_5177.mat")
+    s = mor.System(model["A"], model["B"], model["C"], E=model["E"])
+    reduction = mor.balanced_truncation(s, 40)
+    assert largest_error(reduction, np.geomspace(1e-6, 10, 8)) <= reduction.error_bound
+
+
+@pytest.mark.parametrize("k", [12, 24])
+def test_too_high_an_order_is_cut_back_to_a_sound_model(k):
+    s = heat_system(k, 0.0)
+    with pytest.warns(ls.AccuracyWarning, match="cut back from 100 to"):
+        reduction = mor.balanced_truncation(s, 100)
+    assert np.linalg.eigvals(reduction.system.A).real.max() < 0
+    assert largest_error(reduction, [0, 10, 1e3]) < 1e-9 * s.hankel_singular_values()[0]
+    with pytest.warns(ls.AccuracyWarning, match="rounding hides"):
+        assert reduction.h2_error() < 1e-6 * s.h2_norm()
+
+
+def test_a_cut_between_equal_values_has_no_bound(monkeypatch):
+    s = mor.System([[0, 1], [-1, -1]], [0, 1], [0, 1])
+    # Both Gramians are I/2, so any basis is balanced. This one keeps the undamped state.
+    monkeypatch.setattr("lowrank_sylv.mor._gramians.square_root", lambda X: np.eye(2) / 2**0.5)
+    with pytest.warns(ls.AccuracyWarning, match="not stable"):
+        reduction = mor.balanced_truncation(s, 1)
+    assert reduction.error_bound is None
+    assert reduction.h2_error() == np.inf
+
+
+@pytest.mark.parametrize(("scale", "truncated"), [(1.0, False), (5.0, True)])
+def test_a_reduced_bilinear_model_follows_the_full_one(scale, truncated):
+    s, t = heat_system(23, scale), np.linspace(0, 1, 21)
+    u = np.column_stack([np.sin(6 * t) ** 2, t]) / scale
+    y = s.simulate(u, t)
+    reduced = mor.balanced_truncation(s, 10, truncated=truncated).system
+    assert np.abs(reduced.simulate(u, t) - y).max() < 0.01 * np.abs(y).max()
+
+
+def test_birka_ends_at_a_local_minimum():
+    s, rng = random_system(), np.random.default_rng(0)
+    reduction = mor.birka(s, 2, rtol=1e-8)
+    r, least = reduction.system, h2_distance(s, reduction.system)
+    assert reduction.converged
+    for _ in range(20):
+        A, B, C, *N = (M + 1e-4 * rng.standard_normal(M.shape) for M in (r.A, r.B, r.C, *r.N))
+        assert h2_distance(s, mor.System(A, B, C, N=N)) > least
+
+
+def test_birka_beats_balanced_truncation_on_a_sparse_model():
+    s = heat_system(23)
+    assert mor.birka(s, 4).h2_error() < 0.9 * mor.balanced_truncation(s, 4).h2_error()
+
+
+def test_birka_says_when_it_has_not_converged():
+    s = random_system()
+    with pytest.warns(ls.AccuracyWarning, match="did not come to rest"):
+        reduction = mor.birka(s, 3, maxiter=1, rtol=1e-12)
+    assert (reduction.iterations, reduction.converged) == (1, False)
+    assert reduction.h2_error() <= mor.balanced_truncation(s, 3).h2_error()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (mor.balanced_truncation, "either order or tol"),
+        (lambda s: mor.balanced_truncation(s, 2, 0.1), "either order or tol"),
+        (lambda s: mor.balanced_truncation(s, 2.5), "order must be"),
+        (lambda s: mor.balanced_truncation(s, tol=-1), "tol must be"),
+        (lambda s: mor.balanced_truncation(s.A, 2), "must be a mor.System"),
+        (lambda s: mor.birka(mor.balanced_truncation(s, 2), 1), r"Pass its \.system"),
+        (lambda s: mor.birka(s, 0), "order must be"),
+        (lambda s: mor.birka(mor.System(s.A, 0 * s.B, s.C), 1), "values are zero"),
+        (lambda s: mor.birka(mor.System(-s.A, s.B, s.C), 1), "not stable"),
+    ],
+)
+def test_bad_requests(call, message):
+    with pytest.raises(ls.InputError, match=message):
+        call(random_system())
