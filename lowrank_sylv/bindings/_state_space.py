@@ -8,15 +8,18 @@ from ..errors import InputError
 from ..linalg.arrays import Array
 from ..linalg.machine import require_memory
 from ..linalg.operators import dense
-from ..mor._matrices import coupling
-from ..mor._stability import require_regular_mass
-from ..mor._system import System, require_system
+from ..mor import System
+from ..mor.support import coupling, require_regular_mass, require_system
+
+_DENSE_COPIES = 4  # of A, while E is divided out
 
 
 def require_continuous(sampling_time: Any) -> None:
+    """True stands for discrete time with no sampling time given."""
     if sampling_time:
+        dt = "unspecified" if sampling_time is True else sampling_time
         raise InputError(
-            f"The model is in discrete time (its sampling time is {sampling_time}), and a System "
+            f"The model is in discrete time (its sampling time is {dt}), and a System "
             "is in continuous time. Convert it first, or get its Gramians from a Stein equation."
         )
 
@@ -30,7 +33,7 @@ def standard_form(system: System) -> tuple[Array, Array, Array, Array]:
             "System(A, B, C, D=D, E=E), if that is what you want."
         )
     require_memory(
-        4 * system.order**2 * system.A.dtype.itemsize,
+        _DENSE_COPIES * system.order**2 * system.A.dtype.itemsize,
         f"A StateSpace of order {system.order}, which is dense,",
         "Reduce the system first.",
     )

@@ -5,9 +5,10 @@ spill. It lives in a worker plugin instead, under the key of the task that made 
 Dask keeps that key.
 """
 
+import asyncio
 import logging
+import math
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -39,6 +40,7 @@ _log = logging.getLogger(__name__)
 
 _POLL = 0.25  # seconds between looks at a worker that has not answered
 _ATTEMPTS = 3  # a factorization that outlasts none of these is probably what ends its workers
+_PIECE = 8 * 10**6  # bytes of a block in one task; Dask warns above 10 MB
 _MORE_MEMORY = "Add workers, or raise their memory_limit."
 
 
@@ -134,6 +136,7 @@ class _RemotePencil:
         self.placements: WeakSet[_Placement] = WeakSet()
 
     def open(self, A: Operator, E: Operator) -> None:
+        self.client.run_on_scheduler(_watch, self.name, self.client.id)
         # The scheduler hands a plugin to every worker, also to those that join later.
         with suppress(OSError):  # one that is lost just now does not need it
             self.client.register_plugin(_Store(A, E), name=self.name)
@@ -143,6 +146,8 @@ class _RemotePencil:
             with suppress(OSError, ValueError):  # a lost worker, or `open` did not get that far
                 self.client.cancel([p.future for p in self.placements if p.future is not None])
                 self.client.unregister_worker_plugin(self.name)
+            with suppress(OSError, ValueError):
+                self.client.run_on_scheduler(_stop_watching, self.name)
 
     def factor(self, shift: complex) -> Solve:
         placement = _Placement(shift)
@@ -184,10 +189,10 @@ class _RemotePencil:
         """The worker's answer, or None if it is lost."""
         # A task that could run anywhere might be stolen by a worker without the factorization.
         executor = self.client.get_executor(workers=[p.worker], pure=False)
-        with warnings.catch_warnings():
-            # Dask's advice is to scatter b, but that blocks if the worker is lost meanwhile.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            answer = executor.submit(_solve, self.name, p.future, b)
+        # Dask's advice for a large b is to scatter it, but that blocks if the worker is lost.
+        first, *others = np.array_split(b, max(math.ceil(b.nbytes / _PIECE), 1))
+        sent = [self.client.submit(np.asarray, x, workers=[p.worker], pure=False) for x in others]
+        answer = executor.submit(_solve, self.name, p.future, first, *sent)
         try:
             seen_running = time.monotonic()
             while not wait([answer], _POLL).done:
@@ -218,6 +223,33 @@ class _RemotePencil:
 
     def _states(self) -> dict[str, str]:
         return dict(self.client.run_on_scheduler(_worker_states))
+
+
+# On the scheduler
+
+
+class _Watch(distributed.SchedulerPlugin):  # type: ignore[misc]
+    """Takes A and E off the cluster when their client goes. Dask itself keeps a plugin for good."""
+
+    def __init__(self, name: str, owner: str) -> None:
+        self.name, self.owner = name, owner
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        if client == self.owner:
+            self.task = asyncio.create_task(self._release(scheduler))
+
+    async def _release(self, scheduler: Any) -> None:
+        with suppress(OSError, ValueError):  # a lost worker, or the client did not get that far
+            await scheduler.unregister_worker_plugin(None, self.name)
+        _stop_watching(self.name, scheduler)
+
+
+def _watch(name: str, owner: str, dask_scheduler: Any) -> None:
+    dask_scheduler.add_plugin(_Watch(name, owner), name=name)
+
+
+def _stop_watching(name: str, dask_scheduler: Any) -> None:
+    dask_scheduler.remove_plugin(name)
 
 
 def _worker_states(dask_scheduler: Any) -> dict[str, str]:
@@ -266,10 +298,10 @@ def _factor(name: str, key: str, shift: complex) -> Any:
     return _in_store(name, _Store.factor, key, shift)
 
 
-def _solve(name: str, factored: Any, b: Array) -> Any:
+def _solve(name: str, factored: Any, *pieces: Array) -> Any:
     if isinstance(factored, Exception):
         return factored
-    return _in_store(name, _Store.solve, *factored, b)
+    return _in_store(name, _Store.solve, *factored, np.concatenate(pieces))
 
 
 def _in_store(name: str, method: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,5 +1,6 @@
 """pyMOR: a low-rank Lyapunov solver for its models, and conversion of the models themselves."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -8,22 +9,29 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.checks import require_number
 from ..linalg.operators import adjoint
-from ..mor._gramians import Indefinite, best_effort, solve_dense, square_root
-from ..mor._matrices import coupling, is_small
-from ..mor._system import System, require_system
-from ..prepared import solve
+from ..mor import System
+from ..mor.support import (
+    Indefinite,
+    best_effort,
+    coupling,
+    is_small,
+    require_system,
+    solve_dense,
+    square_root,
+)
+from ..prepared import METHODS, solve
 from ..problem.equations import Lyapunov, Stein
 from ..tall.lowrank import LowRank
 from ._state_space import require_continuous
 
 try:
-    from pymor.algorithms.to_matrix import to_matrix
-    from pymor.core.exceptions import NoMatchingRuleError
-    from pymor.models.iosys import BilinearModel, LTIModel
+    from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel, SecondOrderModel
     from pymor.operators.constructions import IdentityOperator, ZeroOperator
     from pymor.operators.numpy import NumpyMatrixOperator
     from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
     from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
+
+    from ._pymor_operators import UpdatedPencil, as_matrix
 except ImportError as error:
     raise ImportError(
         "This needs pyMOR 2026.1.1 or later. Install the extra 'lowrank-sylv[pymor]'."
@@ -35,7 +43,8 @@ __all__ = ["LowRankLyapunovSolver", "from_pymor", "to_pymor"]
 class LowRankLyapunovSolver(LyapunovSolverLR):  # type: ignore[misc]
     """A solver for ``MatrixEquationSolvers(lyapunov_lr=...)``, in continuous or discrete time.
 
-    The operators must be ones that pyMOR can turn into matrices.
+    The operators must be ones that pyMOR can turn into matrices. A sparse A with an update of low
+    rank, as feedback gives it, is never formed.
 
     Parameters
     ----------
@@ -50,14 +59,23 @@ class LowRankLyapunovSolver(LyapunovSolverLR):  # type: ignore[misc]
         self.method, self.rtol = method, rtol
 
     def _solve(self, equation: Any) -> Any:
-        A, E, B = _matrix("A", equation.A), _mass(equation.E), equation.B.to_numpy()
-        if equation.trans:
-            A, E = adjoint(A), adjoint(E)
+        E, B, method = _mass(equation.E), equation.B.to_numpy(), self.method
+        E = adjoint(E) if equation.trans else E
+        updated = UpdatedPencil.of(equation.A, E, trans=equation.trans)
+        if (
+            updated
+            and not is_small(Lyapunov(updated.S, LowRank(B, B)))
+            and (solving := _with_solver(method, updated))
+        ):
+            A, method = updated.A, solving
+        else:
+            A = as_matrix("A", equation.A)
+            A = adjoint(A) if equation.trans else A
         ours = (Lyapunov if equation.cont_time else Stein)(A, LowRank(-B, B), E=E)
-        if self.method == "auto" and is_small(ours):
+        if method == "auto" and is_small(ours):
             X = solve_dense(ours)
         else:
-            X = best_effort(partial(solve, ours, self.method, rtol=self.rtol))
+            X = best_effort(partial(solve, ours, method, rtol=self.rtol))
         try:
             return equation.A.source.from_numpy(square_root(X))
         except Indefinite:
@@ -68,10 +86,18 @@ class LowRankLyapunovSolver(LyapunovSolverLR):  # type: ignore[misc]
 
 
 def from_pymor(model: Any, mu: Any = None) -> System:
-    """The `System` of an ``LTIModel`` or a ``BilinearModel``, at the parameter values `mu`."""
-    if not isinstance(model, LTIModel | BilinearModel):
+    """The `System` of an ``LTIModel``, a ``BilinearModel`` or a ``LinearStochasticModel``.
+
+    `mu` holds the values of its parameters.
+    """
+    if isinstance(model, SecondOrderModel):
         raise InputError(
-            f"model must be an LTIModel or a BilinearModel, not {type(model).__name__}."
+            "The model is of second order, which is not supported. Pass model.to_lti()."
+        )
+    if not isinstance(model, LTIModel | BilinearModel | LinearStochasticModel):
+        raise InputError(
+            "model must be an LTIModel, a BilinearModel or a LinearStochasticModel, not "
+            f"{type(model).__name__}."
         )
     require_continuous(model.sampling_time)
     if model.parametric and mu is None:
@@ -80,8 +106,8 @@ def from_pymor(model: Any, mu: Any = None) -> System:
         mu = model.parameters.parse(mu)
     except ValueError as error:
         raise InputError(f"mu does not fit the parameters {model.parameters}: {error}") from error
-    A, B, C, D = (_matrix(name, getattr(model, name), mu) for name in "ABCD")
-    N = [_matrix("N", term, mu) for term in getattr(model, "N", ())]
+    A, B, C, D = (as_matrix(name, getattr(model, name), mu) for name in "ABCD")
+    N = [as_matrix("N", term, mu) for term in _terms(model)]
     return System(A, B, C, N=N, D=D, E=_mass(model.E, mu))
 
 
@@ -102,6 +128,22 @@ def to_pymor(system: System) -> Any:
     return BilinearModel(A, N, B, C, D, E)
 
 
+def _terms(model: Any) -> Any:
+    """The class decides: the N of a ``PHLTIModel`` is a part of its feedthrough."""
+    if isinstance(model, BilinearModel):
+        return model.N
+    return model.As if isinstance(model, LinearStochasticModel) else ()
+
+
+def _with_solver(method: Any, linear_solver: Any) -> Any:
+    """The method with this linear solver; None if it takes none, or has one of its own."""
+    if isinstance(method, str) and (kind := METHODS.get("adi" if method == "auto" else method)):
+        method = kind()
+    if getattr(method, "linear_solver", True) is None and dataclasses.is_dataclass(type(method)):
+        return dataclasses.replace(method, linear_solver=linear_solver)
+    return None
+
+
 def _operator(M: Any) -> Any:
     if M is None:
         return None
@@ -109,14 +151,4 @@ def _operator(M: Any) -> Any:
 
 
 def _mass(E: Any, mu: Any = None) -> Any:
-    return None if E is None or isinstance(E, IdentityOperator) else _matrix("E", E, mu)
-
-
-def _matrix(name: str, operator: Any, mu: Any = None) -> Any:
-    try:
-        return to_matrix(operator, mu=mu)
-    except (NoMatchingRuleError, NotImplementedError) as error:
-        raise InputError(
-            f"pyMOR cannot turn {name}, a {type(operator).__name__}, into a matrix. Build the "
-            "model from NumPy or SciPy matrices."
-        ) from error
+    return None if E is None or isinstance(E, IdentityOperator) else as_matrix("E", E, mu)

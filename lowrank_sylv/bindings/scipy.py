@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from scipy.signal import StateSpace
+from scipy.signal import StateSpace, dlti
 
 from ..errors import InputError
 from ..mor import System
@@ -18,7 +18,8 @@ def from_scipy(model: Any) -> System:
             f"model must be a scipy.signal.StateSpace, not {type(model).__name__}. "
             "The method to_ss converts a transfer function."
         )
-    require_continuous(model.dt)
+    # The class decides, as a discrete model may have None or 0 for dt.
+    require_continuous(isinstance(model, dlti) and (model.dt or True))
     return System(model.A, model.B, model.C, D=model.D)
 
 

@@ -2,11 +2,9 @@
 
 import os
 import pickle
-import runpy
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -66,7 +64,8 @@ def assert_holds(client, *counts):
 def assert_released(client):
     assert not any(held(client).values())
     eventually(lambda: not client.run_on_scheduler(lambda dask_scheduler: [*dask_scheduler.tasks]))
-    assert not [name for name in client.cluster.scheduler.worker_plugins if "lowrank" in name]
+    scheduler = client.cluster.scheduler
+    eventually(lambda: "lowrank" not in str([*scheduler.plugins, *scheduler.worker_plugins]))
 
 
 def assert_solves(solve, shift):
@@ -165,15 +164,40 @@ def test_everything_is_released_after_a_failure(client):
     assert_released(client)
 
 
-def test_a_client_that_goes_away_leaves_no_factorization(client, cluster):
+def test_a_client_that_is_killed_leaves_nothing(client, cluster):
+    code = """if True:
+        import sys, distributed, numpy as np, scipy.sparse as sp
+        from lowrank_sylv.bindings.dask import DaskSolver
+        I = sp.eye_array(9, format="csr")
+        with DaskSolver(distributed.Client(sys.argv[1]))(I, I) as factor:
+            solve = factor(1.0)
+            print(solve(np.ones((9, 1))).sum(), flush=True)
+            input()
+    """
+    command = [sys.executable, "-c", code, cluster.scheduler_address]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        assert float(other.stdout.readline()) == 4.5
+        assert_holds(client, [0], [1])
+        other.kill()
+    assert_holds(client, [], [])
+    assert_released(client)
+
+
+def test_a_client_that_goes_takes_only_its_own_with_it(client, cluster):
     other = distributed.Client(cluster, set_as_default=False)
-    with DaskSolver(other)(A, I) as factor:
-        solve = factor(-1.0)
-        assert_solves(solve, -1.0)
+    with DaskSolver(client)(A, I) as factor, DaskSolver(other)(A, I):
         other.close()
         assert_holds(client, [0], [0])
-    [name] = [name for name in cluster.scheduler.worker_plugins if "lowrank" in name]
-    client.unregister_worker_plugin(name)
+        assert_solves(factor(-1.0), -1.0)
+    assert_released(client)
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_a_large_block_travels_without_a_warning(client):
+    block = np.tile(b, 6000)
+    with DaskSolver(client)(A, I) as factor:
+        np.testing.assert_allclose((A - I) @ factor(-1.0)(block), block, atol=1e-10)
+    assert_released(client)
 
 
 def test_solution_pickles_without_its_client(client):
@@ -227,12 +251,16 @@ def test_dask_is_optional():
     assert "Install the extra 'lowrank-sylv[dask]'" in result.stderr
 
 
-def test_sweep_example(client):
-    example = runpy.run_path(Path(__file__).parents[2] / "examples" / "dask_sweep.py")
+def test_a_sweep_solves_one_equation_in_each_task(client):
+    def study(rate, model):
+        A, C = model
+        return ls.solve(ls.Lyapunov(A - rate * sp.eye_array(27), C)).X.toarray()
+
     equation, rates = gallery.heat_3d(3), [1.0, 30.0]
-    for rate, (h2, _, _) in zip(rates, example["sweep"](client, equation, rates), strict=True):
-        X = kronecker_solve(ls.Lyapunov(equation.A - rate * sp.eye_array(27), equation.C))
-        assert h2 == pytest.approx(X.mean() ** 0.5, rel=1e-7)
+    [model] = client.scatter([(equation.A, equation.C)], broadcast=True)
+    for rate, X in zip(rates, client.gather(client.map(study, rates, model=model)), strict=True):
+        expected = kronecker_solve(ls.Lyapunov(equation.A - rate * sp.eye_array(27), equation.C))
+        assert np.linalg.norm(X - expected) <= 1e-7 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The pyMOR bindings, against pyMOR itself."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,8 +12,14 @@ from tests.systems import heat_system, random_system
 
 pytest.importorskip("pymor")
 
-from pymor.models.iosys import BilinearModel, LTIModel
-from pymor.operators.constructions import ZeroOperator
+from pymor.models.iosys import (
+    BilinearModel,
+    LinearStochasticModel,
+    LTIModel,
+    PHLTIModel,
+    SecondOrderModel,
+)
+from pymor.operators.constructions import LowRankOperator, ZeroOperator
 from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.reductors.bt import BTReductor
@@ -91,7 +99,86 @@ def test_a_parametric_model():
             from_pymor(model, mu)
 
 
+def test_the_feedthrough_of_a_port_hamiltonian_model_is_no_bilinear_term():
+    J, G, N = (
+        np.array([[0.0, 1], [-1, 0]]),
+        np.array([[1.0, 2], [0, 1]]),
+        np.array([[0, 3.0], [-3, 0]]),
+    )
+    model = PHLTIModel.from_matrices(J, np.eye(2), G, S=np.eye(2), N=N)
+    system = from_pymor(model)
+    assert not system.N
+    assert_allclose(system.frequency_response(2)[0], model.transfer_function.eval_tf(2j))
+
+
+def test_a_stochastic_model():
+    s = random_system(terms=4)
+    A, B, C, E, *As = (NumpyMatrixOperator(M.copy()) for M in (s.A, s.B, s.C, s.E, *s.N))
+    system = from_pymor(LinearStochasticModel(A, tuple(As), B, C, E=E))
+    assert np.array_equal(system.N, s.N)
+    assert system.h2_norm() == pytest.approx(s.h2_norm())
+
+
+def low_rank(U, V, core, **options):
+    space = NumpyMatrixOperator(sp.eye(len(U))).source
+    return LowRankOperator(space.from_numpy(U.copy()), core, space.from_numpy(V.copy()), **options)
+
+
+def rod(n):
+    return sp.diags([1.0, -3.0, 1.5], [-1, 0, 1], (n, n), format="csc")
+
+
+@pytest.mark.parametrize("inverted", [False, True])
+@pytest.mark.parametrize("rows", [3, 40])
+def test_a_term_of_low_rank_is_as_sparse_as_its_factors(inverted, rows):
+    U, V = np.random.default_rng(0).standard_normal((2, 40, 4)).view(complex)
+    U[rows:] = V[:-rows] = 0
+    term = low_rank(U, V, np.array([[2.0, 1], [0, 3]]), inverted=inverted)
+    model = LTIModel.from_matrices(rod(40), np.ones((40, 1)), np.ones((1, 40)))
+    model = model.with_(A=model.A - 2 * term)
+    A = from_pymor(model).A
+    assert sp.issparse(A) == (rows == 3)
+    assert_allclose(A @ np.eye(40), model.A.apply(model.A.source.from_numpy(np.eye(40))).to_numpy())
+
+
+def test_a_full_term_of_low_rank_that_cannot_be_formed_is_refused():
+    ones = np.ones((400_000, 1))
+    model = LTIModel.from_matrices(rod(len(ones)), ones, ones.T)
+    with pytest.raises(ls.InputError, match=r"LowRankOperator.*memory"):
+        from_pymor(model.with_(A=model.A - low_rank(ones, ones, np.eye(1))))
+
+
+@pytest.mark.parametrize(
+    ("trans", "continuous", "field"), [(False, True, 1), (True, True, 1j), (True, False, 1)]
+)
+def test_the_solver_does_not_form_a_feedback(trans, continuous, field):
+    n, rng = 6000, np.random.default_rng(0)
+    U, V, B = rng.standard_normal((3, n, 2)) / n**0.5
+    S = rod(n).tolil()
+    S[0, :], S[:, 0] = 0, 0  # an integrator, which only the feedback makes stable
+    U[0], V[0], U[1:, 0], V[1:, 0] = [1, 0], [2, 0], 0, 0
+    S, E = S.tocsc(), sp.diags(np.linspace(1, 2, n) * (1 if continuous else 9), format="csc")
+    V[:, 1] /= 4
+    V = V * [1, field]
+    A = NumpyMatrixOperator(S) - low_rank(U, V, np.eye(2))
+    equation = LyapunovEquation(
+        A, NumpyMatrixOperator(E), A.source.from_numpy(B), trans=trans, cont_time=continuous
+    )
+    tracemalloc.start()
+    try:
+        Z = equation.solve_lr(LowRankLyapunovSolver()).to_numpy()
+        assert tracemalloc.get_traced_memory()[1] < 8 * n * n / 2
+    finally:
+        tracemalloc.stop()
+    AZ = S.T @ Z - V @ (U.T @ Z) if trans else S @ Z - U @ (V.conj().T @ Z)
+    EZ, x = E @ Z, rng.standard_normal((n, 3))
+    terms = [(AZ, EZ), (EZ, AZ)] if continuous else [(AZ, AZ), (-EZ, EZ)]
+    assert_allclose(sum(P @ (Q.conj().T @ x) for P, Q in terms), -B @ (B.T @ x), atol=1e-10)
+
+
 def test_what_cannot_be_converted():
+    with pytest.raises(ls.InputError, match="second order"):
+        from_pymor(SecondOrderModel.from_matrices(*[np.eye(2)] * 5))
     with pytest.raises(ls.InputError, match="discrete time"):
         from_pymor(to_pymor(random_system(terms=0)).with_(sampling_time=0.1))
     with pytest.raises(ls.InputError, match="must be an LTIModel"):
