@@ -4,6 +4,7 @@ import importlib
 import sys
 from types import ModuleType
 
+from . import interrupt as interrupt
 from .analysis import spectral_radius
 from .errors import AccuracyWarning, ConvergenceError, InputError, SingularEquationError
 from .methods.dense.anderson import AA, AAA, PAAA

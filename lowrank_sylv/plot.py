@@ -14,8 +14,7 @@ from .errors import InputError
 from .linalg.arrays import Array
 from .linalg.checks import as_array
 from .mor import System
-from .mor._stability import poles
-from .mor._system import require_system
+from .mor.support import poles, require_system
 from .problem.solution import Solution
 from .tall.lowrank import LowRank
 
@@ -23,6 +22,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["convergence", "frequency_response", "singular_values", "time_response"]
+
+_MARGIN = 10  # frequencies reach this factor beyond the poles, to where the gain is a straight line
+_FREQUENCIES = 100  # enough for a smooth curve, as resonances are added
+_TIME_CONSTANTS = 5  # after which a step response is within 1% of its end
+_LEAST_DAMPING = 0.01  # a pole with less would fill the picture with its oscillations
+_TIMES = 501  # six for each period of such a pole
 
 
 def convergence(*solutions: Solution, rtol: float | None = None, ax: Axes | None = None) -> Axes:
@@ -93,7 +98,7 @@ def frequency_response(
     _require_alike(full, reduced)
     if omega is None:
         values = _poles(reduced)
-        grid = np.geomspace(abs(values).min() / 10, abs(values).max() * 10, 100)
+        grid = np.geomspace(abs(values).min() / _MARGIN, abs(values).max() * _MARGIN, _FREQUENCIES)
         omega = np.union1d(grid, values.imag[values.imag > abs(values.real)])
     G, Gr = full.frequency_response(omega), reduced.frequency_response(omega)
     ax = _axes(ax, "frequency ω (rad per unit of time)", "gain", log=True)
@@ -121,7 +126,8 @@ def time_response(
     _require_alike(full, reduced)
     if t is None:
         values = _poles(reduced)
-        t = np.linspace(0, 5 / np.maximum(abs(values.real), abs(values) / 100).min(), 501)
+        rates = np.maximum(abs(values.real), _LEAST_DAMPING * abs(values))
+        t = np.linspace(0, _TIME_CONSTANTS / rates.min(), _TIMES)
     inputs = (lambda _: np.ones(full.B.shape[1])) if u is None else u
     y, yr = full.simulate(inputs, t).real, reduced.simulate(inputs, t).real
     ax = _axes(ax, "time", "step response" if u is None else "output")
@@ -155,13 +161,13 @@ def _positive(values: Any) -> Array:
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str, *, log: bool = False) -> Axes:
     if ax is None:
-        ax = _matplotlib("pyplot").subplots(layout="constrained")[1]
+        ax = import_matplotlib("pyplot").subplots(layout="constrained")[1]
     ax.set(xlabel=xlabel, ylabel=ylabel, yscale="log" if log else "linear")
     ax.grid(True, alpha=0.3)
     return ax
 
 
-def _matplotlib(module: str) -> Any:
+def import_matplotlib(module: str) -> Any:
     try:
         return import_module(f"matplotlib.{module}")
     except ImportError as error:

@@ -9,8 +9,10 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..errors import AccuracyWarning, ConvergenceError, InputError, SingularEquationError
+from ..interrupt import IS_COMMAND
 from . import _example, _info, _reduce, _solve
 from ._report import Exit, complain, print_report
+from ._streams import divert_output, output_diverted
 
 __all__ = ["main"]
 
@@ -22,8 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, by default the process's, and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # messages hold symbols that a code page may lack
         sys.stdout.reconfigure(errors="backslashreplace")
-    args = _parser().parse_args(argv)
     try:
+        args = _parser().parse_args(argv)
         with warnings.catch_warnings():
             warnings.simplefilter("default", AccuracyWarning)
             warnings.showwarning = lambda message, *_, **__: complain("warning", message)
@@ -43,11 +45,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> Exit:
-    report, code = _COMMANDS[args.command].run(args)
+    with output_diverted():
+        report, code = _COMMANDS[args.command].run(args)
     try:
         print_report(report, as_json=args.json)
     except BrokenPipeError:  # the reader has left, and Python would fail again as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if IS_COMMAND:
+        divert_output()
     return Exit(code)
 
 

@@ -4,10 +4,9 @@ import argparse
 import re
 
 from ..errors import InputError
-from ..io._model import check_roles, orient
-from ..io._values import Matrix, Variables
+from ..io.parts import Matrix, Variables, check_roles, orient, require_length, require_supported
 from ..linalg.arrays import herm
-from ..linalg.checks import as_array
+from ..linalg.checks import as_array, require_shape
 from ..problem.equations import Equation, Lyapunov, Stein, Sylvester
 from ..tall.lowrank import LowRank
 from ._model import add_model_arguments, source
@@ -19,6 +18,8 @@ FORMULAS = {
     "sylvester": "A X F' + E X B' + sum Ni X Mi' = C",
     "stein": "A X A' - E X E' + sum Ni X Ni' = C",
 }
+GRAMIANS = ("controllability", "observability")
+_SPELLED_TERMS = 3  # more than these make a formula too long for a line
 # The matrices that each kind needs, and those that it also allows.
 _ROLES = {
     "controllability": ("AB", "CDEN"),
@@ -49,6 +50,10 @@ def as_equation(model: Variables, args: argparse.Namespace) -> tuple[str, Equati
     """Return the kind of equation that the model and the arguments name, and the equation."""
     model, name = dict(model), source(args)
     stored = model.pop("equation", None)
+    if args.equation not in (None, *GRAMIANS):  # an equation that is spelled out has no time
+        model.pop("dt", None)
+    require_supported(model, name)
+    model.pop("K", None)
     check_roles(model, name, "A", "BCDEFNMUV", "an equation")
     _join_factors(model, has_C=bool(args.C))
     kind = args.equation or (stored if stored in FORMULAS else _infer(model, name))
@@ -66,7 +71,7 @@ def formula(kind: str, equation: Equation) -> str:
         if matrix is None:
             text = re.sub(rf"{name}'? (?=X)|(?<=X) {name}'?", "", text)
     term = re.findall(r" \+ sum.*(?= =)", text)[0]
-    if (count := len(equation.N)) > 3:
+    if (count := len(equation.N)) > _SPELLED_TERMS:
         return text.replace(term, f"{term} (i = 1..{count})")
     terms = (term.replace("sum ", "").replace("i", str(i + 1)) for i in range(count))
     return text.replace(term, "".join(terms))
@@ -105,13 +110,14 @@ def _build(kind: str, model: Variables) -> Equation:
         C, m = model["C"], model["B"].shape[0]
         if min(n, m) == 1:
             C = orient(C, max(n, m), int(n == 1))
+        require_shape("C", C, (n, m), "A and B")  # before it is made dense
         return Sylvester(**model | {"C": C})
     if kind in ("lyapunov", "stein"):
+        require_shape("C", model["C"], (n, n), "A")
         return (Lyapunov if kind == "lyapunov" else Stein)(**model)
     role, axis = ("B", 0) if kind == "controllability" else ("C", 1)
     G = orient(model[role], n, axis)
-    if G.shape[axis] != n:
-        raise InputError(f"{role} has {G.shape[axis]} {('rows', 'columns')[axis]}, and A has {n}.")
+    require_length(role, G, n, axis)
     G = as_array(role, G)
     if kind == "observability":
         A, E, G, *N = map(_adjoint, (A, E, G, *N))

@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import gallery
 from ..errors import InputError
-from ..io._stored import write_stored
+from ..io.parts import write_stored
 from ..problem.equations import Equation, Sylvester
 from ._equation import formula
 from ._outputs import check_outputs

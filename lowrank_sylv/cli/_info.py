@@ -1,15 +1,13 @@
 """``lowrank-sylv info``."""
 
 import argparse
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
 from ..analysis import spectral_radius
 from ..errors import InputError
-from ..io._method import method_name
-from ..io._values import Matrix, Variables
+from ..io.parts import Matrix, matrices, method_name
 from ..linalg.arrays import EPS, herm
 from ..prepared import choose
 from ..problem.equations import Equation
@@ -17,6 +15,8 @@ from ..tall.lowrank import LowRank
 from ._equation import EQUATIONS_HELP, add_equation_arguments, as_equation, formula
 from ._model import MODEL_HELP, load_model
 from ._report import Exit, Report, complain
+
+_ROUNDING = 32 * EPS  # the asymmetry that assembling a symmetric matrix leaves
 
 SUMMARY = "say what a model holds, and how it would be solved"
 DESCRIPTION = f"""\
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> tuple[Report, Exit]:
     model = load_model(args)
-    report: Report = {"matrices": {name: _facts(matrix) for name, matrix in _matrices(model)}}
+    report: Report = {"matrices": {name: _facts(matrix) for name, matrix in matrices(model)}}
     try:
         kind, equation = as_equation(model, args)
     except InputError as error:  # the sizes help most where they do not fit
@@ -44,14 +44,6 @@ def run(args: argparse.Namespace) -> tuple[Report, Exit]:
     first, *fallbacks = map(method_name, choose(equation))
     report |= {"equation": formula(kind, equation), "rho": _rho(equation)}
     return report | {"method": first, "fallbacks": fallbacks}, Exit.SUCCESS
-
-
-def _matrices(model: Variables) -> Iterator[tuple[str, Matrix]]:
-    for role, value in sorted(model.items()):
-        if isinstance(value, list):
-            yield from ((f"{role}{k}", term) for k, term in enumerate(value, 1))
-        elif role != "equation":
-            yield role, value
 
 
 def _facts(P: Matrix) -> Report:
@@ -67,7 +59,7 @@ def _symmetry(P: Matrix) -> str | None:
     if P.shape[0] != P.shape[1] or not P.shape[0]:
         return None
     mirrors = {"symmetric": P.T, "Hermitian": herm(P), "skew-symmetric": -P.T}
-    if not np.isfinite(rounding := 32 * EPS * abs(P).max()):
+    if not np.isfinite(rounding := _ROUNDING * abs(P).max()):
         return "not finite"
     return next((k for k, Q in mirrors.items() if abs(P - Q).max() <= rounding), "nonsymmetric")
 

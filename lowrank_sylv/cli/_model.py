@@ -6,8 +6,7 @@ import re
 from typing import Any
 
 from ..errors import InputError
-from ..io._model import read_model, read_part
-from ..io._values import Variables
+from ..io.parts import Variables, build, read_model, read_part
 
 MODEL_HELP = """\
 MODEL is a file with the variables A, B, C, E, N, ..., a folder with A.mtx,
@@ -36,7 +35,7 @@ def load_model(args: argparse.Namespace) -> Variables:
         model[role] = [term for terms in parts for term in terms] if role in "NM" else parts[0]
     if not model:
         raise InputError("No model is named. Give MODEL, or a file for each matrix: -A FILE ...")
-    return model
+    return build(model, source(args))
 
 
 def source(args: argparse.Namespace) -> str:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..io._write import ENDINGS, replacing, writable
-from ..plot import _matplotlib
+from ..io.parts import ENDINGS, replacing, writable
+from ..plot import import_matplotlib
 from ._model import input_files
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -30,13 +30,13 @@ def check_outputs(args: argparse.Namespace) -> None:
             raise InputError(f"Cannot write {args.output}: it is an input. Choose another name.")
     if args.plot is not None:
         writable(args.plot, _PICTURES)
-        _matplotlib("figure")
+        import_matplotlib("figure")
 
 
 @contextmanager
 def two_panels(path: str, title: str) -> Iterator[Any]:
     """Yield two axes, and save them. This needs no display."""
-    figure = _matplotlib("figure").Figure(figsize=(11, 4.2), layout="constrained")
+    figure = import_matplotlib("figure").Figure(figsize=(11, 4.2), layout="constrained")
     figure.suptitle(title, parse_math=False)
     yield figure.subplots(1, 2)
     with replacing(path, _PICTURES) as file:

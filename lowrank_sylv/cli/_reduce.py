@@ -5,8 +5,10 @@ import time
 
 from .. import mor, plot
 from ..errors import InputError
-from ..io._system import as_system, outcome, write_system
-from ..mor._matrices import coupling
+from ..io import write_system
+from ..io.parts import as_system
+from ..linalg.checks import require_number
+from ..mor.support import coupling, outcome
 from ._model import MODEL_HELP, add_model_arguments, load_model, source
 from ._outputs import add_output_arguments, check_outputs, two_panels
 from ._report import Exit, Report, peak_memory_mb
@@ -26,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--method", choices=["bt", "birka"], default="bt", help="default: bt, balanced truncation")
     add("--truncated", action="store_true", help="balance truncated Gramians, for any rho")
+    add("--rtol", type=float, help="the relative residual of the Gramians to reach")
     add("--maxiter", type=int, metavar="K", help="the most steps of BIRKA")
     add_output_arguments(parser, "the reduced system", "its response against the full one")
 
@@ -35,11 +38,13 @@ def run(args: argparse.Namespace) -> tuple[Report, Exit]:
         raise InputError("BIRKA takes --order, and neither --tol nor --truncated.")
     if args.method == "bt" and args.maxiter is not None:
         raise InputError("Balanced truncation takes no --maxiter. It goes with --method birka.")
+    if args.rtol is not None:
+        require_number("--rtol", args.rtol, 0)
     check_outputs(args)
     model = load_model(args)
     if model.pop("equation", None):
         raise InputError(f"{args.model} holds an equation, and not a system. Pass it to solve.")
-    system = as_system(model, source(args))
+    system = as_system(model, source(args), rtol=args.rtol)
     start = time.perf_counter()
     if args.method == "birka":
         options = {} if args.maxiter is None else {"maxiter": args.maxiter}

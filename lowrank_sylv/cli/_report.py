@@ -6,6 +6,8 @@ import sys
 from enum import IntEnum
 from typing import Any, TypeAlias
 
+from .. import interrupt
+
 Report: TypeAlias = dict[str, Any]
 
 _FORMATS = {
@@ -22,7 +24,7 @@ class Exit(IntEnum):
     SUCCESS = 0
     NOT_CONVERGED = 1
     BAD_INPUT = 2  # as argparse has it
-    INTERRUPTED = 130  # as shells have it
+    INTERRUPTED = interrupt.INTERRUPTED
 
 
 def print_report(report: Report, *, as_json: bool) -> None:

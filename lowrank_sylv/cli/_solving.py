@@ -15,12 +15,13 @@ from typing import Any
 from .. import plot
 from ..errors import InputError
 from ..io import read_solution, write_solution
-from ..io._method import method_name
+from ..io.parts import method_name
 from ..prepared import METHODS, choose, solve
 from ..problem.equations import Equation
 from ..problem.solution import Solution, Status
 from ..tall.lowrank import LowRank
-from ._equation import formula
+from ._equation import GRAMIANS, formula
+from ._gramian import require_gramian
 from ._outputs import add_output_arguments, two_panels
 from ._report import Exit, Report, complain, peak_memory_mb
 
@@ -45,6 +46,8 @@ def solve_and_report(
         print(f"Solving {text}", file=sys.stderr)
     with _catching_ctrl_c() as pressed:
         solution, seconds = _timed_solve(args, equation, pressed)
+        if kind in GRAMIANS and solution.status in (Status.CONVERGED, Status.ROUNDING_LIMIT):
+            require_gramian(equation, solution)
         if output := args.output or (_unused_name() if pressed.is_set() else None):
             write_solution(output, solution)
     report = {"equation": text, **_outcome(solution), "seconds": seconds}

@@ -3,18 +3,18 @@
 import csv
 import re
 
-import numpy as np
-
 from ..errors import InputError
 from ._limit import Budget
+from ._numbering import count_up, refuse_numbering
 from ._text import Row, parse_number, parse_rows, split_lines
-from ._values import UNNAMED, Array, Variables
+from ._values import UNNAMED, Variables
 
 _DELIMITERS = ";\t|,"
 # A spreadsheet's #N/A or #DIV/0! is a bad entry, and not a comment or a heading.
 _BAD_ENTRY = r"#?N/?A\b|#[A-Z/0]+[!?]"
 _COMMENT = re.compile(rf"\s*(?!{_BAD_ENTRY})[#%]")
 _ENTRY = re.compile(rf"[\[(]*[+−-]?([.,]?\d|(?i:nan|inf|infinity)\b)|{_BAD_ENTRY}")
+_INDEX_NAME = re.compile(r"i|id|idx|index|row|no\.?|node|dof|state|unnamed: 0", re.IGNORECASE)
 
 
 def read(text: str) -> Variables:
@@ -24,7 +24,10 @@ def read(text: str) -> Variables:
         if line.strip(_DELIMITERS + ' "') and not _COMMENT.match(line)
     ]
     delimiter = _delimiter(next((line for _, line in lines[::-1] if re.search(r"\d", line)), ""))
-    rows = _without_labels(_without_margins([(k, _cells(line, delimiter)) for k, line in lines]))
+    heading, rows = _split_heading(_without_margins([(k, _cells(s, delimiter)) for k, s in lines]))
+    quoted = all(line.lstrip().startswith('"') for _, line in lines)
+    if rows and _labels_rows(heading, rows, quoted):
+        heading, rows = heading[1:], [(k, cells[1:]) for k, cells in rows]
     if not rows:
         raise InputError(
             "it holds no table of numbers, and is in no other format that we read. "
@@ -37,7 +40,7 @@ def read(text: str) -> Variables:
     else:
         rows = _with_decimal_points(rows, delimiter)
     table = parse_rows(rows, width)
-    _refuse_numeric_header(rows, table)
+    refuse_numbering(rows, table, heading if len(heading) == width else [])
     return {UNNAMED: table}
 
 
@@ -69,8 +72,8 @@ def _without_margins(rows: list[Row]) -> list[Row]:
     return [(k, cells[left:right]) for k, cells in rows if any(cells)]
 
 
-def _without_labels(rows: list[Row]) -> list[Row]:
-    """Drop titles and headings, and the row labels under an empty corner."""
+def _split_heading(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """Return the last of the titles and headings, and the rows under it."""
     start = 0
     while start < len(rows) and _is_heading(rows[start][1], len(rows[-1][1])):
         start += 1
@@ -78,9 +81,24 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     # An empty column under a heading is missing data, and not a margin.
     labelled = all(heading) and all(len(cells) == len(heading) for _, cells in rows[start:])
     body = rows[start:] if labelled else _without_margins(rows[start:])
-    if body and len(heading) == len(body[0][1]) > 1 and not heading[0] and all(heading[1:]):
-        return [(k, cells[1:]) for k, cells in body]
-    return body
+    # A line with the size is told from a row only if the rows have another width.
+    size = [str(len(body) - 1), str(len(body[-1][1]))] if body else []
+    if body and body[0][1] == size and size[1] != "2":
+        return heading, body[1:]
+    return heading, body
+
+
+def _labels_rows(heading: list[str], rows: list[Row], quoted: bool) -> bool:
+    """Whether the heading shows that the first column holds the names or numbers of the rows."""
+    width, first = len(rows[0][1]), [cells[0] for _, cells in rows if cells]
+    if width < 2 or len(heading) not in (width - 1, width) or not all(heading[1:]):
+        return False
+    if len(heading) < width:  # R gives that column no heading, and quotes it alone
+        return quoted and (count_up(first) or not any(map(_ENTRY.match, first)))
+    is_position = heading[1].lower().startswith(("j", "col"))
+    return not heading[0] or bool(
+        _INDEX_NAME.fullmatch(heading[0]) and count_up(first) and not is_position
+    )
 
 
 def _is_heading(cells: list[str], width: int) -> bool:
@@ -120,24 +138,6 @@ def _refuse_split_decimals(rows: list[Row]) -> None:
             long = len(cells) == 2 and re.fullmatch(r"\d{3,}[1-9]|\d\d+[eEdD][+-]?\d+", fraction)
             if long or re.match(r"0\d", fraction) or (whole == "-0" and fraction.strip("-0")):
                 raise _ambiguous(k, f"{whole},{fraction}", "that may be one number or two")
-
-
-def _refuse_numeric_header(rows: list[Row], table: Array) -> None:
-    """Refuse a first row that seems to describe the others."""
-    (k, first), rest = rows[0], rows[1:]
-    numbered = rest and len(first) > 1 and first == list(map(str, range(len(first))))
-    if numbered and all(re.search("[.e]", cell) for _, cells in rest for cell in cells):
-        raise InputError(
-            f"it is ambiguous: line {k} may number the columns. "
-            "Delete that line or, if it is a row of the matrix, write it as 0.0, 1.0, ..."
-        )
-    if len(first) == 3 and len(rest) > 2 and first[2] == str(len(rest)):
-        indices = table[1:, :2].real
-        if np.all((indices >= 1) & (indices <= table[0, :2].real) & (indices == indices.round())):
-            raise InputError(
-                "it is ambiguous: it looks like a sparse matrix without its first line. Add "
-                "'%%MatrixMarket matrix coordinate real general', or save a dense one as .npy."
-            )
 
 
 def _ambiguous(line: int, cell: str, why: str) -> InputError:

@@ -24,8 +24,8 @@ _BINARY: dict[bytes, Callable[[bytes], Variables]] = {
     rb".{124}(\x00\x02IM|\x02\x00MI)": _mat_hdf5.read,
 }
 _TEXT = {
-    _matrix_market.BANNER: _matrix_market.read,
     _octave.HEADER: _octave.read,
+    _matrix_market.BANNER: _matrix_market.read,
     _harwell_boeing.HEADER: _harwell_boeing.read,
 }
 _REFUSED = {
@@ -39,6 +39,7 @@ _REFUSED = {
     rb"MATLAB \d\.\d MAT-file": "a MAT file with a damaged or cut header. Copy it again, as binary",
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with git lfs pull",
 }
+_CHUNK = 2**20  # bytes read between two looks at the limit
 _UNKNOWN = "in no format that we read, or damaged. Save it as a MAT, Matrix Market or .npy file"
 
 
@@ -47,8 +48,8 @@ def read_variables(path: PathLike) -> Variables:
 
     Numbers are float64 or complex128: a ``csr_array``, or an ndarray of at least two dimensions
     (a scalar is 1 × 1, a vector with one dimension a column). Text is a str, a cell array a
-    list and a struct a dict. Anything else is an `Unreadable`. In a format without names,
-    the one matrix has the key `UNNAMED`.
+    list and a struct a dict. A matrix of a hollow size is `Deferred`, and anything else is
+    `Unreadable`. In a format without names, the one matrix has the key `UNNAMED`.
     """
     with naming(path):
         return parse(_content(as_path(path)))
@@ -70,8 +71,9 @@ def parse(content: bytes) -> Variables:
         return _mat.read_v4(content)
     if (text := decode(content)) is None:
         raise InputError(f"it is {_UNKNOWN}.")
-    read_text = next((read for mark, read in _TEXT.items() if mark.search(text)), _delimited.read)
-    return read_text(text)
+    # A comment or a string may quote the mark of another format, so the earliest mark decides.
+    marks = {match.start(): read for mark, read in _TEXT.items() if (match := mark.search(text))}
+    return marks[min(marks)](text) if marks else _delimited.read(text)
 
 
 def as_path(path: PathLike) -> Path:
@@ -115,6 +117,6 @@ def _gunzip(content: bytes) -> bytes:
 
 def _chunks(stream: io.BufferedIOBase) -> Iterator[bytes]:
     budget = Budget()
-    while chunk := stream.read(2**20):
+    while chunk := stream.read(_CHUNK):
         budget.claim(len(chunk), "its unpacked content")
         yield chunk

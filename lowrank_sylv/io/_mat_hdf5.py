@@ -17,9 +17,11 @@ from ._values import (
     as_dense,
     as_sparse,
     damaged,
+    is_hollow,
     library_errors,
 )
 
+_DEFLATE_RATIO = 1032  # the most that zlib can compress
 _NUMERIC = {"double", "single", "logical", "canonical empty"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -70,6 +72,9 @@ def _array(dataset: Any, budget: Budget) -> Array:
         raise damaged("a variable refers to another file, which MATLAB never writes")
     is_complex = dataset.dtype.names is not None
     budget.claim_dense(dataset.shape[::-1], 16 if is_complex else dataset.dtype.itemsize)
+    # HDF5 makes up what was never written. MATLAB writes everything, if compressed.
+    if is_hollow((dataset.size,), _DEFLATE_RATIO * dataset.id.get_storage_size()):
+        raise damaged("a variable is shorter than its dimensions say")
     array: Array = np.asarray(dataset[()])
     if is_complex:
         parts, array = array, array["real"].astype(np.complex128)

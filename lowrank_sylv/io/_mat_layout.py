@@ -10,10 +10,10 @@ import zlib
 from collections.abc import Iterator
 
 from ._limit import Budget
-from ._values import damaged
+from ._values import damaged, is_hollow
 
 _HEADER_BYTES = 128
-_CHUNK = 2**20
+_CHUNK = 2**20  # compressed bytes that surely hold a tag
 # Types of elements.
 _MATRIX, _COMPRESSED = 14, 15
 _DATA = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
@@ -106,6 +106,8 @@ def _expected_parts(
         budget.claim_sparse(shape, len(parts[3][1]) // 4, 8 * fields)
         return 5 + fields, 0
     budget.claim_dense(shape, 8 * fields)
+    if is_hollow((math.prod(shape),), sum(len(part) for _, part in parts)):
+        raise damaged("a variable is shorter than its dimensions say")
     if array_class in (_STRUCT, _OBJECT):
         data = 5 if array_class == _STRUCT else 6
         (name_length,) = _integers(parts[data - 2], order)

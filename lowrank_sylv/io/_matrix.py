@@ -8,7 +8,9 @@ import numpy as np
 from ..errors import InputError
 from ._formats import PathLike, naming, read_variables
 from ._limit import describe
-from ._values import UNNAMED, Matrix, Unreadable, Variables, is_matrix
+from ._values import UNNAMED, Matrix, Unreadable, Variables, built, is_matrix
+
+_LISTED = 20  # names in a message, beyond which nobody reads on
 
 
 def read_matrix(path: PathLike, name: str | None = None) -> Matrix:
@@ -41,7 +43,7 @@ def read_matrix(path: PathLike, name: str | None = None) -> Matrix:
             raise InputError(f"name is {name!r}. Give the name of a variable, as a str.")
         found = dict(walk(variables))
         label = _only(found) if name is None or UNNAMED in found else named(found, name)
-        return require_matrix(label, found[label])
+        return built(require_matrix(label, found[label]))
 
 
 def walk(variables: Variables, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -72,7 +74,7 @@ def require_matrix(label: str, value: Any) -> Matrix:
 
 def listing(names: Iterable[str]) -> str:
     names = list(names)
-    return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "nothing"
+    return ", ".join(names[:_LISTED]) + (", ..." if len(names) > _LISTED else "") or "nothing"
 
 
 def _only(found: Variables) -> str:

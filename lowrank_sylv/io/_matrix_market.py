@@ -5,52 +5,53 @@ takes 1.5D+02 for 1.5 and 1,5 for 1. NumPy's strict `loadtxt` reads the body ins
 """
 
 import re
-from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from ..errors import InputError
 from ._limit import Budget
 from ._text import Line, check_count, parse_lines, parse_size, split_lines
-from ._values import UNNAMED, Array, Matrix, Variables, as_sparse, damaged, from_triplets
+from ._triplets import MIRRORS, check_diagonal, from_triplets, require_square
+from ._values import UNNAMED, Array, Matrix, Variables, damaged
 
 BANNER = re.compile(r"^[^\S\n]*%+ ?MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
 
 _VALUES_PER_ENTRY = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}
-_MIRRORS: dict[str, Callable[[Matrix], Matrix]] = {
-    "symmetric": lambda A: A.T,
-    "skew-symmetric": lambda A: -A.T,
-    "hermitian": lambda A: A.conj().T,
-}
 
 
 def read(text: str) -> Variables:
-    banner, *others = BANNER.findall(text)
-    if others:
+    lines = split_lines(text)
+    marked = [(k, match[1]) for k, (_, line) in enumerate(lines) if (match := BANNER.match(line))]
+    # A comment may begin with the same word, or quote a whole banner. A matrix has numbers too.
+    banners = [(k, rest) for k, rest in marked if re.match(r"\s+matrix\s+(coo|arr)", rest.lower())]
+    start, banner = (banners or marked)[0]
+    later = range(start, banners[-1][0]) if banners else ()
+    if any(not _is_comment(lines[k]) for k in later) and not all(
+        map(_is_comment, lines[banners[-1][0] :])
+    ):
         raise InputError("it holds several Matrix Market matrices. Save each in its own file.")
     storage, field, symmetry = _parse_banner(banner)
-    lines = split_lines(text)
-    start = next(k for k, (_, line) in enumerate(lines) if BANNER.match(line))
-    lines = [line for line in lines[start:] if not line[1].lstrip().startswith(("%", "#"))]
+    lines = [line for line in lines[start:] if not _is_comment(line)]
     if not lines:
         raise damaged("the line with the size of the matrix is missing")
     (number, size_line), *body = lines
     sizes = [parse_size(word, number) for word in size_line.split()]
     if len(sizes) != (3 if storage == "coordinate" else 2):
         raise damaged(f"line {number} is not the size line that {storage} storage has")
-    if symmetry != "general" and sizes[0] != sizes[1]:
-        raise InputError(f"its matrix is not square, so it is not {symmetry}. Save it as general.")
+    require_square((sizes[0], sizes[1]), symmetry)
     read_body = _read_coordinate if storage == "coordinate" else _read_array
-    A = read_body(body, sizes, _VALUES_PER_ENTRY[field], symmetry)
-    return {UNNAMED: A if symmetry == "general" else _mirror(A, symmetry)}
+    return {UNNAMED: read_body(body, sizes, _VALUES_PER_ENTRY[field], symmetry)}
+
+
+def _is_comment(line: Line) -> bool:
+    return line[1].lstrip().startswith(("%", "#"))
 
 
 def _parse_banner(banner: str) -> tuple[str, str, str]:
     match banner.lower().replace("unsigned-", "").split():
         case ["matrix", "coordinate" | "array" as storage, field, symmetry] if (
             field in _VALUES_PER_ENTRY
-            and symmetry in ("general", *_MIRRORS)
+            and symmetry in ("general", *MIRRORS)
             and (storage, field) != ("array", "pattern")
         ):
             return storage, field, symmetry
@@ -65,7 +66,7 @@ def _read_coordinate(body: list[Line], sizes: list[int], width: int, symmetry: s
     Budget().claim_sparse((n, m), entries * (1 if symmetry == "general" else 2), 8 * width)
     check_count(len(body), entries, "entries")
     table = parse_lines(body, 2 + width)
-    return from_triplets(table[:, :2], _values(table[:, 2:]), (n, m))
+    return from_triplets(table[:, :2], _values(table[:, 2:]), (n, m), symmetry)
 
 
 def _read_array(body: list[Line], sizes: list[int], width: int, symmetry: str) -> Array:
@@ -79,7 +80,8 @@ def _read_array(body: list[Line], sizes: list[int], width: int, symmetry: str) -
         return values.reshape((n, m), order="F")
     A = np.zeros((n, n), values.dtype)
     A.T[np.triu_indices(n, offset)] = values  # the lower triangle, column by column
-    return A
+    check_diagonal(A.diagonal(), symmetry)
+    return A + MIRRORS[symmetry](np.tril(A, -1)).T
 
 
 def _values(columns: Array) -> Array:
@@ -88,20 +90,3 @@ def _values(columns: Array) -> Array:
     if columns.shape[1] == 2:
         return np.ascontiguousarray(columns).view(np.complex128).ravel()
     return columns.ravel() if columns.shape[1] else np.ones(len(columns))
-
-
-def _mirror(A: Matrix, symmetry: str) -> Matrix:
-    """Complete a matrix of which each pair of off-diagonal entries is stored once."""
-    mirror, diagonal = _MIRRORS[symmetry], A.diagonal()
-    if not np.array_equal(diagonal, mirror(diagonal), equal_nan=True):
-        raise InputError(f"its diagonal is not that of a {symmetry} matrix. Save it as general.")
-    if not sparse.issparse(A):
-        return A + mirror(np.tril(A, -1))
-    off_diagonal = sparse.csr_array(sparse.tril(A, -1) + sparse.triu(A, 1))
-    pattern = off_diagonal.astype(bool)
-    if pattern.multiply(pattern.T).count_nonzero():
-        raise InputError(
-            f"it is ambiguous: it is marked {symmetry}, but lists entries on both sides of the "
-            "diagonal. Mark it general, or list the lower triangle only."
-        )
-    return as_sparse(A + mirror(off_diagonal))

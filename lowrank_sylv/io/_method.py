@@ -10,7 +10,7 @@ from scipy import sparse
 from ..prepared import METHODS
 from ..tall.lowrank import LowRank
 from ._stored import field, from_factors, has_factors
-from ._values import Variables
+from ._values import Variables, built
 
 
 def method_name(method: object) -> str:
@@ -69,7 +69,7 @@ def _decode(value: Any, variables: Variables) -> Any:
         case {"real": real, "imag": imag}:
             return complex(real, imag)
         case {"variable": name, "shape": shape}:
-            array = variables[name]
+            array = built(variables[name])
             return from_factors(array) if has_factors(array) else array.reshape(shape)
         case {"method": name, "options": options}:
             return METHODS[name](**{key: _decode(v, variables) for key, v in options.items()})

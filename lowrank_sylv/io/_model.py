@@ -1,24 +1,20 @@
 """The matrices of a model, from one file, a folder, or the files model.A, model.B, ..."""
 
-import logging
 import re
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from ..errors import InputError
 from ._formats import PathLike, as_path, naming, read_variables
-from ._limit import describe
+from ._kind import SAMPLING_TIME, sampling_time, with_stiffness
 from ._matrix import listing, named, require_matrix, walk
-from ._stored import field, from_factors, has_factors, stored_content
+from ._roles import ROLE, coefficient, collect, role_names, terms
+from ._stored import field, has_factors, stored_content
 from ._values import UNNAMED, Matrix, Variables, is_matrix
 
-_log = logging.getLogger(__name__)
-
-_ROLE = r"[A-F]|[NM](?:_?\d{1,9})?"
+_ROLE = f"{ROLE}|K|{SAMPLING_TIME}"
 _IN_FOLDER = re.compile(rf"(?P<role>{_ROLE})(\.[a-z][a-z]\w*)?(\.gz)?", re.IGNORECASE)
 _OBERWOLFACH = re.compile(rf"(?P<stem>.+)\.(?P<role>{_ROLE})(\.mtx)?(\.gz)?", re.IGNORECASE)
 _SOURCE_CODE = (".c", ".f", ".m")
@@ -30,8 +26,9 @@ def read_model(path: PathLike) -> Variables:
     `path` is a file with named variables, a folder with A.mtx, N1.mtx and so on, or for the
     files model.A, model.B, ... their stem, their folder or any one of them. An empty matrix
     counts as absent, and a struct with the fields U, V and perhaps core is a `LowRank`. Shapes
-    are neither checked nor changed; see `orient`. If the file names the kind of its equation,
-    that is under "equation".
+    are neither checked nor changed, and a matrix may be `Deferred`; see `build` and `orient`.
+    Beside the matrices, "equation" is the kind that a file of ours names, "dt" the sampling time
+    of a discrete-time model, and "K" the stiffness matrix of a second-order one.
     """
     with naming(path):
         files = _files(as_path(path))
@@ -44,9 +41,9 @@ def read_model(path: PathLike) -> Variables:
                 "B.mtx, ..., or name the files model.A, model.B, ..."
             )
         if stored_content(variables) == "equation":
-            return _collect(variables) | {"equation": field(variables, "equation", str)}
-        if model := _collect(_scope(variables)):
-            return model
+            return collect(variables) | {"equation": field(variables, "equation", str)}
+        if model := collect(scope := _scope(variables)):
+            return with_stiffness(model, scope) | sampling_time(scope, variables)
         raise InputError(
             f"it holds {listing(label for label, _ in walk(variables))}. "
             "Save the matrices of the model as A, B, C, D, E, F, N and M."
@@ -62,11 +59,12 @@ def read_part(path: PathLike, role: str, name: str | None = None) -> Any:
         else:
             found = dict(walk(variables))
             value = found[named(found, name)]
-        return _terms(role, value) if role in "NM" else _coefficient(role, value)
+        return terms(role, value) if role in "NM" else coefficient(role, value)
 
 
 def check_roles(model: Variables, name: str, needed: str, allowed: str, purpose: str) -> None:
     """Refuse a model that lacks a matrix, or has one that it would be wrong to leave out."""
+    model = {role: value for role, value in model.items() if role not in ("dt", "K")}
     if missing := [role for role in needed if role not in model]:
         raise InputError(
             f"There is no {' and no '.join(missing)} in {name}. Of a model's matrices it has "
@@ -92,7 +90,9 @@ def orient(matrix: Matrix, n: int, axis: int) -> Matrix:
 def _files(path: Path) -> list[tuple[str, Path]]:
     """Return the roles and files of a model with a file for each matrix, or else nothing."""
     if path.is_dir():
-        files = _matching(path, _IN_FOLDER) or _matching(path, _OBERWOLFACH)
+        files = _matching(path, _IN_FOLDER)
+        if not role_names(dict.fromkeys(match["role"] for match in files)):
+            files = _matching(path, _OBERWOLFACH)
         stems = sorted({match.groupdict().get("stem", "") for match in files})
         if len(stems) > 1:
             raise InputError(f"it holds the models {listing(stems)}. Add one name to the path.")
@@ -132,8 +132,10 @@ def _fails(file: Path) -> bool:
 
 
 def _read_files(files: list[tuple[str, Path]]) -> Variables:
-    model = {}
+    model, roles = {}, {role.upper() for role, _ in files}
     for role, file in files:
+        if role.upper() == "K" and "M" not in roles:  # a gain, perhaps, and no stiffness matrix
+            continue
         variables = read_variables(file)
         with naming(file):
             if rivals := [f.name for r, f in files if r.upper() == role.upper() and f != file]:
@@ -157,9 +159,9 @@ def _scope(variables: Variables) -> Variables:
     scopes = {"the top level": variables}
     scopes |= {label: value for label, value in walk(variables) if isinstance(value, dict)}
     with_A = [label for label, scope in scopes.items() if "A" in scope or "a" in scope]
-    labels = with_A or [label for label, scope in scopes.items() if _roles(scope)]
+    labels = with_A or [label for label, scope in scopes.items() if role_names(scope)]
     # An N beside the struct may belong to the model, and leaving it out would change the answer.
-    beside = [name for name in _roles(variables) if name.isupper()]
+    beside = [name for name in role_names(variables) if name.isupper()]
     if beside and "the top level" not in labels:
         labels.append(f"{listing(beside)} at the top level")
     if len(labels) > 1:
@@ -168,67 +170,3 @@ def _scope(variables: Variables) -> Variables:
             "Save one model on its own, as with save('model.mat', '-struct', 'sys')."
         )
     return scopes[labels[0]] if labels else {}
-
-
-def _roles(scope: Variables) -> list[str]:
-    return [name for name in scope if re.fullmatch(_ROLE, name, re.IGNORECASE)]
-
-
-def _collect(scope: Variables) -> Variables:
-    groups = defaultdict(list)
-    for name in _roles(scope):
-        if _is_placeholder(name, scope):
-            _log.info("%s is empty or a count, and is left out of the model", name)
-        else:
-            groups[name[0].upper()].append(name)
-    model = {}
-    for letter, names in sorted(groups.items()):
-        if letter in "NM" and all(name[1:] for name in names):
-            model[letter] = [_coefficient(name, scope[name]) for name in _in_order(names)]
-        elif len(names) > 1:
-            raise InputError(f"{letter} is ambiguous: it holds {listing(names)}. Keep one form.")
-        else:
-            convert = _terms if letter in "NM" else _coefficient
-            model[letter] = convert(names[0], scope[names[0]])
-    return model
-
-
-def _is_placeholder(name: str, scope: Variables) -> bool:
-    """Recognize E = [], and a size such as n = 48 where no term can be 1 × 1."""
-    value = scope[name]
-    if not is_matrix(value):
-        return isinstance(value, list) and not value
-    if name[0] in "nNmM" and isinstance(value, np.ndarray) and value.shape == (1, 1):
-        partner = "A" if name[0] in "nN" else "B"
-        shape = getattr(scope.get(partner, scope.get(partner.lower())), "shape", None)
-        number = value.item()
-        return bool(shape != (1, 1) and number == abs(number) and number.real.is_integer())
-    return value.shape == (0, 0) and not name[1:]
-
-
-def _in_order(names: list[str]) -> list[str]:
-    numbered = sorted((int(name[1:].lstrip("_")), name) for name in names)
-    for expected, (number, _) in enumerate(numbered, min(numbered[0][0], 1)):
-        if number != expected:
-            fault = f"{expected} is missing" if number > expected else f"{number} is there twice"
-            raise InputError(
-                f"it is ambiguous: among {listing(name for _, name in numbered)}, number {fault}. "
-                "Number the terms 1, 2, ..., with a zero matrix for one that is absent."
-            )
-    return [name for _, name in numbered]
-
-
-def _terms(name: str, value: Any) -> list[Matrix]:
-    if isinstance(value, list):
-        return [_coefficient(f"{name}{{{k}}}", item) for k, item in enumerate(value, 1)]
-    if isinstance(value, np.ndarray) and value.ndim == 3:
-        if value.shape[0] == value.shape[1]:  # MATLAB's N(:, :, i)
-            return list(np.moveaxis(value, 2, 0))
-        if value.shape[1] == value.shape[2]:  # NumPy's N[i]
-            return list(value)
-        raise InputError(f"{name} has size {describe(value.shape)}. Save it as n × n × k.")
-    return [_coefficient(name, value)]
-
-
-def _coefficient(name: str, value: Any) -> Matrix:
-    return from_factors(value) if has_factors(value) else require_matrix(name, value)

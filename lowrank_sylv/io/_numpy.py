@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz files, and SciPy's sparse .npz. Nothing is unpickled."""
 
 import io
+import math
 import zipfile
 from collections import defaultdict
 from typing import IO, Any
@@ -9,9 +10,19 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from ..errors import InputError
-from ._limit import Budget
-from ._values import UNNAMED, Matrix, Unreadable, Variables, as_dense, as_sparse, library_errors
+from ._limit import Budget, describe
+from ._values import (
+    UNNAMED,
+    Matrix,
+    Unreadable,
+    Variables,
+    as_dense,
+    as_sparse,
+    damaged,
+    library_errors,
+)
 
+_HEADER_BYTES = 2**16  # more than NumPy accepts as a header
 _PICKLED = Unreadable(
     "a pickled Python object, which is never loaded. Save a dense matrix with numpy.save, a "
     "sparse one with scipy.sparse.save_npz, or a whole model with scipy.io.savemat"
@@ -24,7 +35,7 @@ _CUBE = Unreadable(
 
 def read_npy(content: bytes) -> Variables:
     with library_errors("a .npy file"):
-        return {UNNAMED: _value(io.BytesIO(content), Budget())}
+        return {UNNAMED: _value(io.BytesIO(content), len(content), Budget())}
 
 
 def read_npz(content: bytes) -> Variables:
@@ -36,8 +47,9 @@ def read_npz(content: bytes) -> Variables:
                 "Save a sheet as CSV; unpack an archive."
             )
         for name in archive.namelist():
+            size = archive.getinfo(name).file_size
             with archive.open(name) as member:
-                variables[name.removesuffix(".npy")] = _value(member, budget)
+                variables[name.removesuffix(".npy")] = _value(member, size, budget)
         if {"format", "shape", "data"} <= variables.keys():
             return {UNNAMED: _sparse(content, variables, budget)}
         nested = _nested(variables, budget)
@@ -62,14 +74,16 @@ def _nested(flat: Variables, budget: Budget) -> Any:
     return variables | {name: _nested(fields, budget) for name, fields in structs.items()}
 
 
-def _value(stream: IO[bytes], budget: Budget) -> Any:
+def _value(stream: IO[bytes], size: int, budget: Budget) -> Any:
     version = npy.read_magic(stream)
     read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
     # NumPy reads a header of any length before it refuses one as too long.
-    shape, _, dtype = read_header(io.BytesIO(stream.read(2**16)))
+    shape, _, dtype = read_header(io.BytesIO(stream.read(_HEADER_BYTES)))
     if dtype.hasobject:
         return _PICKLED
     budget.claim_dense(shape, dtype.itemsize)
+    if math.prod(shape) * dtype.itemsize > size:
+        raise damaged(f"it is too short for an array of size {describe(shape)}")
     stream.seek(0)
     array = npy.read_array(stream, allow_pickle=False)
     if dtype.kind in "SU":

@@ -10,13 +10,25 @@ import numpy as np
 
 from ._limit import Budget
 from ._text import Line, check_count, parse_lines, parse_size, split_lines
-from ._values import STRUCT_ARRAY, Array, Matrix, Unreadable, Variables, damaged, from_triplets
+from ._triplets import from_triplets
+from ._values import (
+    STRUCT_ARRAY,
+    Array,
+    Deferred,
+    Matrix,
+    Unreadable,
+    Variables,
+    damaged,
+    is_hollow,
+)
 
 HEADER = re.compile(r"^[^\S\n]*[#%] *name:.*\n\s*[#%] *type:", re.MULTILINE)
 
 _KEYWORD = re.compile(r"\s*[#%] *(name|type|rows|columns|ndims|nnz|length|elements):(.*)")
 _NUMERIC = re.compile(r"(null_|(float |u?int\d+ )?(complex |bool )?)(matrix|scalar)|bool")
-_MAX_DEPTH = 50
+_MAX_DEPTH = 50  # of containers in containers; well within Python's stack
+_MAX_DIMENSIONS = 32  # of an array, in NumPy 1
+_RANGE_ROUNDING = 3 * math.ulp(1)  # an entry this near to the limit of a range has reached it
 
 
 @dataclass
@@ -40,7 +52,7 @@ class _Record:
             return self.size("rows"), self.size("columns")
         line, text = self.body[0] if self.body else (self.line, "")
         shape = tuple(parse_size(word, line) for word in text.split())
-        if not 2 <= len(shape) == self.size("ndims") <= 32:
+        if not 2 <= len(shape) == self.size("ndims") <= _MAX_DIMENSIONS:
             raise damaged(f"line {line} does not give the dimensions of its variable")
         return shape
 
@@ -97,6 +109,8 @@ def _value(record: _Record, records: Iterator[_Record], budget: Budget, depth: i
         return _sparse(record, budget)
     if kind in ("range", "double_range"):
         return _range(record, budget)
+    if kind == "lazy_index":  # what find and sort return: a wrapper around one matrix
+        return members(1)[0][1]
     if kind.endswith("string"):
         return "\n".join(line for _, line in record.body)
     if kind == "cell":
@@ -110,7 +124,7 @@ def _value(record: _Record, records: Iterator[_Record], budget: Budget, depth: i
         return STRUCT_ARRAY
     if "length" in record.keywords:  # what an object holds is not a variable of the file
         members(record.size("length"))
-    elif not record.body:
+    elif not record.body and "function" not in kind and kind != "onCleanup":
         raise damaged(f"the variable on line {record.line} has no value")
     return Unreadable(f"of Octave's type {kind!r}. Save it as a full or a sparse matrix")
 
@@ -133,11 +147,24 @@ def _sparse(record: _Record, budget: Budget) -> Matrix:
     return from_triplets(indices, table[:, -1], shape)
 
 
-def _range(record: _Record, budget: Budget) -> Array | Unreadable:
-    base, limit, step = record.numbers(1, 3)[0].real.tolist()
-    steps = (limit - base) / step * (1 + 4 * math.ulp(1)) if step else math.nan
-    if not math.isfinite(steps) or not math.isfinite(step):
-        return Unreadable("a range with no end or no step. Save it as a full matrix")
-    count = max(math.floor(steps) + 1, 0)
-    budget.claim_dense((1, count))
-    return np.array(base + step * np.arange(count), ndmin=2)
+def _range(record: _Record, budget: Budget) -> Matrix | Unreadable:
+    # Newer versions add a flag for a range that is read backwards.
+    width = 4 if record.body and len(record.body[0][1].split()) == 4 else 3
+    base, limit, step, *backwards = record.numbers(1, width)[0].real.tolist()
+    steps = (limit - base) / step if step else math.nan
+    if not math.isfinite(steps) or not math.isfinite(step) or any(backwards):
+        return Unreadable("a range with no end or no step, or reversed. Save it as a full matrix")
+
+    def is_limit(k: int) -> bool:
+        return math.isclose(base + k * step, limit, rel_tol=_RANGE_ROUNDING)
+
+    last = math.floor(steps * (1 + _RANGE_ROUNDING))
+    # The rounding of the limit is relative to its size, however near the base is.
+    count = 0 if steps < 0 else last + 1 + (not is_limit(last) and is_limit(last + 1))
+
+    def build() -> Array:
+        budget.claim_dense((1, count))
+        entries = base + step * np.arange(count)
+        return np.array((np.minimum if step > 0 else np.maximum)(entries, limit), ndmin=2)
+
+    return Deferred((1, count), 0, build) if is_hollow((1, count), 0) else build()

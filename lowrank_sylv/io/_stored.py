@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..tall.lowrank import LowRank
 from ._formats import PathLike
+from ._sizes import build
 from ._values import Variables, damaged
 from ._write import write_variables
 
@@ -53,9 +54,11 @@ def has_factors(value: object) -> bool:
 
 
 def from_factors(variables: Variables) -> LowRank:
-    U, V = variables["U"], variables["V"]
+    parts: Variables = {name: variables[name] for name in ("U", "core", "V") if name in variables}
+    parts = build(parts, "a matrix of low rank")
+    U, V = parts["U"], parts["V"]
     shared = isinstance(U, np.ndarray) and np.array_equal(U, V)
-    return LowRank(U, U if shared else V, variables.get("core"))
+    return LowRank(U, U if shared else V, parts.get("core"))
 
 
 def _plain(value: Any, name: str = "") -> Any:

@@ -1,10 +1,15 @@
 """A `System` in a file."""
 
+import math
+
 from ..errors import InputError
+from ..linalg.checks import require_shape
 from ..mor import Reduction, System
-from ..problem.solution import Status
+from ..mor.support import outcome
 from ._formats import PathLike, naming
+from ._kind import require_supported
 from ._model import check_roles, orient, read_model
+from ._sizes import build, require_length
 from ._stored import write_stored
 from ._values import Variables
 
@@ -24,7 +29,7 @@ def read_system(path: PathLike) -> System:
     -------
     mor.System
     """
-    return as_system(read_model(path), str(path))
+    return as_system(build(read_model(path), str(path)), str(path))
 
 
 def write_system(path: PathLike, system: System | Reduction) -> None:
@@ -51,17 +56,17 @@ def write_system(path: PathLike, system: System | Reduction) -> None:
     write_stored(path, "system", {role: getattr(system, role) for role in "ABCDEN"} | extras)
 
 
-def as_system(model: Variables, name: str) -> System:
+def as_system(model: Variables, name: str, rtol: float | None = None) -> System:
+    require_supported(model, name)
     check_roles(model, name, "ABC", "DEN", "a system E x' = A x + sum Ni x ui + B u, y = C x + D u")
     n = model["A"].shape[0]
+    matrices = {role: model[role] for role in "ADEN" if role in model}
+    B, C = orient(model["B"], n, 0), orient(model["C"], n, 1)
     with naming(name):
-        return System(**model | {"B": orient(model["B"], n, 0), "C": orient(model["C"], n, 1)})
-
-
-def outcome(reduction: Reduction) -> Variables:
-    return {
-        "status": (Status.CONVERGED if reduction.converged else Status.STAGNATED).name,
-        "residual": reduction.original._gramian_residual(),
-        "error_bound": reduction.error_bound,
-        "iterations": reduction.iterations,
-    }
+        # A System makes these three dense.
+        require_length("B", B, n, 0)
+        require_length("C", C, n, 1)
+        if "D" in model and math.prod(model["D"].shape) > 1:
+            shape = C.shape[0], B.shape[1]
+            require_shape("D", model["D"], shape, "the rows of C and the columns of B")
+        return System(**matrices, B=B, C=C, rtol=rtol)

@@ -1,6 +1,6 @@
 """What a reader returns, whichever format it reads."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -16,6 +16,8 @@ Matrix: TypeAlias = Any  # an ndarray or a csr_array; SciPy ships no types
 Variables: TypeAlias = dict[str, Any]
 
 UNNAMED = ""  # the key of the matrix in a format that has no names
+_MODEST_SIZE = 10**6  # up to this many rows or columns cost little, whatever the file holds
+_ROWS_PER_ENTRY = 8  # in a real model, some matrix has about as many entries as there are rows
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,15 @@ class Unreadable:
     """A variable that we cannot use. It is an error only if somebody asks for it."""
 
     reason: str  # completes "the variable is ..."
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A matrix that takes far more memory than its file. It is built only once it is wanted."""
+
+    shape: tuple[int, ...]
+    entries: int  # as many as the file holds
+    build: Callable[[], Matrix]
 
 
 OBJECT = Unreadable(
@@ -47,8 +58,22 @@ def library_errors(kind: str) -> Iterator[None]:
         raise damaged(f"reading it as {kind} failed ({str(error).strip()[:200]})") from error
 
 
-def is_matrix(value: object) -> bool:
-    return sparse.issparse(value) or (isinstance(value, np.ndarray) and value.ndim == 2)
+def is_matrix(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray | Deferred) or sparse.issparse(value)
+    return is_array and len(value.shape) == 2
+
+
+def is_hollow(shape: tuple[int, ...], entries: int) -> bool:
+    """Whether a size is large, and out of all proportion to the entries that back it."""
+    return max(shape, default=0) > max(_MODEST_SIZE, _ROWS_PER_ENTRY * entries)
+
+
+def stored_entries(matrix: Matrix) -> int:
+    return int(matrix.entries if isinstance(matrix, Deferred) else matrix.size)
+
+
+def built(value: Any) -> Any:
+    return value.build() if isinstance(value, Deferred) else value
 
 
 def as_dense(array: Array) -> Array:
@@ -59,7 +84,7 @@ def as_dense(array: Array) -> Array:
 
 
 def as_sparse(matrix: Any) -> Matrix:
-    """Return a canonical double-precision csr_array.
+    """Return a canonical double-precision csr_array, or its `Deferred`.
 
     SciPy's constructors trust compressed indices, and its kernels then write out of bounds.
     """
@@ -70,22 +95,15 @@ def as_sparse(matrix: Any) -> Matrix:
             matrix.check_format(full_check=True)
     # Before duplicates are added up, which could overflow a short integer.
     matrix.data = as_dense(matrix.data).reshape(matrix.data.shape)
+    if is_hollow(matrix.shape, matrix.data.size):
+        return Deferred(matrix.shape, matrix.data.size, lambda: _canonical(matrix))
+    return _canonical(matrix)
+
+
+def _canonical(matrix: Any) -> Matrix:
     result = sparse.csr_array(matrix)
     result.sum_duplicates()
     return result
-
-
-def from_triplets(indices: Array, values: Array, shape: tuple[int, int]) -> Matrix:
-    """Assemble a sparse matrix from pairs (row, column) that count from 1."""
-    valid = (indices >= 1) & (indices <= shape) & (indices == np.floor(indices.real))
-    if not valid.all():
-        i, j = indices[~valid.all(axis=1)][0]
-        raise InputError(
-            f"it has an entry at ({i:.12g}, {j:.12g}), which is no position in a "
-            f"{shape[0]} × {shape[1]} matrix. Check the size, and count rows and columns from 1."
-        )
-    rows, columns = indices.real.astype(np.int64).T - 1
-    return as_sparse(sparse.coo_array((values, (rows, columns)), shape=shape))
 
 
 def _double(array: Array) -> type:

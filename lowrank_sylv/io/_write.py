@@ -13,10 +13,12 @@ import scipy.io
 from scipy import sparse
 
 from ..errors import InputError
+from ..interrupt import drafts
 from ._formats import PathLike, as_path
 from ._values import Variables
 
 ENDINGS = (".npz", ".mat")
+_LONGEST_NAME = 255  # that common file systems allow
 _MAT_BYTES = 2**31  # the most that MATLAB loads as one variable of such a file
 
 
@@ -39,7 +41,7 @@ def writable(path: PathLike, endings: Collection[str]) -> Path:
         raise InputError(f"Cannot write {path}: {error}") from None
     if Path(path).suffix.lower() not in endings:
         cause = f"its ending names no format. Use {' or '.join(endings)}"
-    elif len(target.name) > 255:
+    elif len(target.name) > _LONGEST_NAME:
         cause = "its name is too long. Shorten it"
     elif not os.path.isdir(target.parent):
         cause = "its folder does not exist. Create that first"
@@ -58,6 +60,7 @@ def replacing(path: PathLike, endings: Collection[str]) -> Iterator[IO[bytes]]:
     target = writable(path, endings)
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
+        drafts.add(draft)
         with draft.open("xb") as file:
             yield file
             file.flush()
@@ -69,6 +72,7 @@ def replacing(path: PathLike, endings: Collection[str]) -> Iterator[IO[bytes]]:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
     finally:
         draft.unlink(missing_ok=True)
+        drafts.discard(draft)
 
 
 def _flattened(variables: Variables, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -182,6 +182,10 @@ def test_an_unconverged_solve_is_saved_and_can_go_on(run):
         ("solve model.mat --plot x.doc", ".png"),
         ("reduce model.mat", "--order --tol"),
         ("reduce model.mat --order 0", "order"),
+        ("reduce model.mat --order 2 --rtol 1", "rtol"),
+        ("solve model.mat -A model.mat:E -o x.npz", "not stable"),
+        ("solve model.mat -A model.mat:E --equation observability", "discrete-time"),
+        ("solve model.mat -N model.mat:A -o x.npz", "too strong"),
         ("reduce model.mat --tol 1 --method birka", "BIRKA takes --order"),
         ("reduce model.mat --order 2 --maxiter 3", "birka"),
         ("reduce model.mat --order 2 -A model.mat:E", "not stable"),
@@ -227,6 +231,48 @@ def test_a_reduced_bilinear_model_is_a_projection(run, option):
     rom = dict(np.load("rom.npz"))
     for name, matrix in (("A", A), ("N1", N)):
         np.testing.assert_allclose(rom[name], h(rom["W"]) @ matrix @ rom["V"], atol=1e-10)
+
+
+def test_reduce_takes_a_tolerance_for_its_gramians(run):
+    n = 2100
+    T = sparse.diags([1.0, -2.001, 1.0], [-1, 0, 1], (n, n))
+    scipy.io.savemat("rod.mat", {"A": T, "B": np.ones(n), "C": np.ones(n)})
+    for rtol in (1e-4, 1e-10):
+        report, _ = run(f"reduce rod.mat --order 2 --rtol {rtol} --json")
+        assert report["status"] == "CONVERGED"
+        assert report["residual"] <= rtol
+    report, _ = run("reduce rod.mat --order 2 --rtol 1e-16 --json -o rom.npz")
+    assert report["residual"] > 1e-16
+    assert report["status"] == np.load("rom.npz")["status"] == "ROUNDING_LIMIT"
+
+
+@pytest.mark.parametrize("n", [3, 300])
+def test_a_weak_or_lone_unstable_mode_leaves_no_gramian(run, n):
+    poles, b = -np.arange(1.0, n + 1), np.ones(n)
+    poles[-1], b[-1] = 0.3, 1e-9 if n == 3 else 1
+    scipy.io.savemat("in.mat", {"A": np.diag(poles), "B": b})
+    assert "not stable" in run("solve in.mat -o x.npz", code=2)[1]
+    assert not Path("x.npz").exists()
+
+
+@pytest.mark.parametrize("command", ["solve", "info", "reduce --order 1"])
+@pytest.mark.parametrize(
+    ("variables", "cause"),
+    [
+        ({"A": A / 20, "B": G, "C": H, "Ts": 0.1}, "discrete-time"),
+        ({"M": E, "D": E, "K": -A, "B": G, "C": H}, "second-order"),
+    ],
+)
+def test_a_kind_of_model_that_is_not_supported_is_named(run, command, variables, cause):
+    scipy.io.savemat("in.mat", variables)
+    assert cause in run(f"{command} in.mat", code=2)[1]
+
+
+def test_a_sampling_time_does_not_bar_a_stein_equation(run):
+    scipy.io.savemat("in.mat", {"A": A / 20, "C": S, "Ts": 0.1, "f": np.arange(9.0), "d": 2})
+    run("solve in.mat --equation stein -o x.npz")
+    X = stored_X("x.npz")
+    np.testing.assert_allclose(A @ X @ h(A) / 400 - X, S, atol=1e-8)
 
 
 def test_birka_that_does_not_converge_says_so(run):

@@ -215,7 +215,7 @@ def test_public_mat_files(data, name, reference):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("bcsstk01.rsa", "kind RSA.*Save"), ("octave_binary_can_24.mat", "binary.*save -v7")],
+    [("octave_binary_can_24.mat", "binary.*save -v7")],
 )
 def test_public_files_that_are_refused(data, name, message):
     with pytest.raises(InputError, match=f"{name}.*{message}"):

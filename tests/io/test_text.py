@@ -144,7 +144,7 @@ def test_octave_types(read, kind, body, expected):
         (CLEAN["octave"].removesuffix(" 0 0.25 4\n"), "cut short"),
         (CLEAN["octave"] * 2, "twice"),
         (CLEAN["harwell-boeing"][:-20], "cut short"),
-        (CLEAN["harwell-boeing"].replace("RUA", "CUA"), "kind CUA"),
+        (CLEAN["harwell-boeing"].replace("RUA", "RUE"), "kind RUE"),
     ],
 )
 def test_a_refusal_names_the_file_and_the_cause(read, text, cause):

@@ -1,0 +1,222 @@
+"""What is not part of a matrix or a model is not taken for a part."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.io
+from scipy import sparse
+
+from lowrank_sylv import InputError, io
+
+b = [[0.5], [0.25], [1.5], [2.5]]
+MODEL = {"A": np.diag([-1.0, -2.0]), "B": np.ones((2, 1)), "C": np.ones((1, 2))}
+BANNER = "%%MatrixMarket matrix array real general\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, name=None):
+        (tmp_path / "B.txt").write_text(text.replace("/", "\n") + "\n")
+        return io.read_matrix(tmp_path / "B.txt", name)
+
+    return read
+
+
+@pytest.fixture
+def system(tmp_path):
+    def system(variables):
+        scipy.io.savemat(tmp_path / "model.mat", variables)
+        return io.read_system(tmp_path / "model.mat")
+
+    return system
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('"V1"/"1" 0.5/"2" 0.25/"3" 1.5/"4" 2.5', b),
+        ('"u"/"top" 0.5/"left" 0.25/"right" 1.5/"end" 2.5', b),
+        ('"","V1"/"1",0.5/"2",0.25/"3",1.5/"4",2.5', b),
+        ("index,u/0,0.5/1,0.25/2,1.5/3,2.5", b),
+        ("4 1/0.5/0.25/1.5/2.5", b),
+        ("2 3/1 2 3/4 5 6", [[1, 2, 3], [4, 5, 6]]),
+        (f"{BANNER}%MatrixMarket export/%{BANNER}4 1/0.5/0.25/1.5/2.5/%{BANNER}", b),
+        (f"% MatrixMarket export/{BANNER}% name: B/% type: input/4 1/0.5/0.25/1.5/2.5", b),
+    ],
+)
+def test_labels_sizes_and_comments_that_are_beyond_doubt(read, text, expected):
+    np.testing.assert_array_equal(read(text), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1 1 0.5/2 1 0.25/3 1 1.5/4 1 2.5", "row, column, value"),
+        ("0,0,0.5/1,0,0.25", "row, column, value"),
+        ("row,col,value/1,1,5/2,1,7", "row, column, value"),
+        ("7 2 0.5/3 1 0.25/9 1 1.5/4 2 2.5", "row, column, value"),
+        ("1 1 -2/2 1 1/1 2 1/2 2 -2", "row, column, value"),
+        ("1.0e0 1.0e0 0.5/3.0e0 1.0e0 0.25/9.0e0 2.0e0 0", "row, column, value"),
+        ("1 1 0.5 1/1 2 0.25 -1/2 2 1.5 0", "row, column, value"),
+        ("1 0.5/2 0.25", "number the rows"),
+        ("0;5/1;7/2;9", "number the rows"),
+        ("1.0 0.5 0.1/2.0 0.25 0.2/3.0 1.5 0.3", "number the rows"),
+        ("101,0.5/102,0.25/107,1.5/108,2.5", "number the rows"),
+        ("1,2/0.5,0.25/1.5,2.5", "number the columns"),
+        ("3 2/0.5 1.5/0.25 2.5/0.75 3.5", "size"),
+        ("2 3/0.5 1.5/0.25 2.5/0.75 3.5", "size"),
+        ("3 2/1 0/0 1/1 1", "size"),
+        ("3.0 2.0/0.5 1.5/0.25 2.5/0.75 3.5", "size"),
+        ("2 3 6/0.5 1.5 1/0.25 2.5 1", "size"),
+        ("4/0.5/0.25/1.5/2.5", "size"),
+        ("2/2/0.5/0.25/1.5/2.5", "size"),
+    ],
+)
+def test_what_may_be_indices_or_a_size_is_refused(read, text, cause):
+    with pytest.raises(InputError, match=f"ambiguous.*{cause}"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1/2",
+        "1/2/3/4/5",
+        "1 2/3 4",
+        "0 1/1 0",
+        "1 2 3/4 5 6/7 8 9/10 11 12",
+        "2 1 1/1 2 1/1 1 2",
+        "1 0 0/0 1 0/0 0 1",
+        "1 0 0 0/0 1 0 0/0 0 1 0/0 0 0 1",
+        "1 0 0/0 1 0/0 0 0.5",
+        "0 0 0.5/0 1 0/1 0 0/0 0 0/0 0 0",
+        "0 1 0/0 0 1/-1 -2 -3.5",
+        "2 0 0/0 2 0/0 0 2.5",
+    ],
+)
+def test_plain_matrices_of_small_integers_are_read(read, text):
+    expected = [list(map(float, row.split())) for row in text.split("/")]
+    np.testing.assert_array_equal(read(text), expected)
+
+
+@pytest.mark.parametrize(
+    ("limits", "count"),
+    [("100 100.3 0.1", 4), ("0 0.3 0.1", 4), ("1.8 1.9 0.05", 3), ("-100 -100.3 -0.1", 4),
+     ("100 100.29 0.1", 3), ("1 0 1", 0), ("5 5 1", 1)],
+)  # fmt: skip
+def test_an_octave_range_reaches_its_limit(read, limits, count):
+    base, _, step = map(float, limits.split())
+    found = read(f"# name: v/# type: double_range/# base, limit, increment/{limits}")
+    np.testing.assert_allclose(found, [base + step * np.arange(count)], rtol=1e-15)
+
+
+def test_what_octave_saves_for_find(read):
+    index = "# name: k/# type: lazy_index/# name: index_value/# type: matrix/# rows: 1/# columns: 2"
+    text = f"{index}/1 3/# name: A/# type: scalar/7"
+    assert (read(text, "k").tolist(), read(text, "A").tolist()) == ([[1, 3]], [[7]])
+
+
+@pytest.mark.parametrize(
+    "strays",
+    [
+        {"d": 0.3, "f": 50},
+        {"d": np.arange(5.0), "f": np.eye(2)},
+        {"f": "rail.mat", "d": {"name": "folder"}, "D": 0},
+        {"e": np.ones(2), "m": 1.5, "n1": 0.5, "a": 0.1, "c": 3e8, "K": np.ones(2)},
+        {"Ts": 0, "dt": np.empty((0, 0))},
+    ],
+)
+def test_other_variables_of_a_workspace_are_left_out(system, strays):
+    found = system(MODEL | strays)
+    assert (found.E, found.N) == (None, ())
+    assert found.h2_norm() ** 2 == pytest.approx(1 / 2 + 2 / 3 + 1 / 4)
+
+
+def test_d_goes_with_the_case_of_b_and_c(system, caplog):
+    lower = {"A": MODEL["A"], "b": MODEL["B"], "c": MODEL["C"], "d": 0.3, "f": np.arange(5.0)}
+    assert system(lower).D.item() == 0.3
+    assert not caplog.text
+    assert system(MODEL | {"d": 0.3}).D.item() == 0
+    assert "name it D" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("variables", "cause"),
+    [
+        (MODEL | {"Ts": 0.1}, "discrete-time.*0.1"),
+        (MODEL | {"dt": True}, "discrete-time"),
+        ({"sys": MODEL | {"Ts": -1}}, "discrete-time.*unspecified"),
+        ({"sys": MODEL, "sampling_time": 2}, "discrete-time"),
+        ({"M": np.eye(2), "K": np.eye(2), "B": MODEL["B"], "C": MODEL["C"]}, "second-order"),
+    ],
+)
+def test_discrete_time_and_second_order_are_named(system, tmp_path, variables, cause):
+    with pytest.raises(InputError, match=cause):
+        system(variables)
+    if "sys" not in variables:
+        for pattern, path in (("{}.txt", "."), ("m.{}", "m")):
+            for name, value in variables.items():
+                np.savetxt(tmp_path / pattern.format(name), np.atleast_2d(value))
+            with pytest.raises(InputError, match=cause):
+                io.read_system(tmp_path / path)
+
+
+def test_the_parts_that_a_first_order_form_was_made_from_are_left_out(system):
+    found = system(MODEL | {"M": 1.5, "D": 0.1, "K": 2.0})
+    assert not found.D.any()
+
+
+HUGE = 200_000_000
+HOLLOW = sparse.csc_matrix(([1.0], [0], [0, 1]), shape=(HUGE, 1))
+OCTAVE = "# name: B\n# type: "
+WRITERS = {
+    "market": lambda f: scipy.io.mmwrite(f, HOLLOW),
+    "symmetric": lambda f: f.write(
+        b"%%%%MatrixMarket matrix coordinate real symmetric\n%d %d 1\n2 1 1\n" % (HUGE, HUGE)
+    ),
+    "v4": lambda f: scipy.io.savemat(f, {"B": HOLLOW}, format="4"),
+    "v5": lambda f: scipy.io.savemat(f, {"B": HOLLOW}),
+    "factors": lambda f: scipy.io.savemat(f, {"U": HOLLOW, "V": np.ones((1, 1))}),
+    "npz": lambda f: sparse.save_npz(f, HOLLOW),
+    "npy": lambda f: np.lib.format.write_array_header_1_0(
+        f, {"descr": "<f8", "fortran_order": False, "shape": (HUGE, 1)}
+    ),
+    "octave": lambda f: f.write(
+        f"{OCTAVE}sparse matrix\n# nnz: 1\n# rows: {HUGE}\n# columns: 1\n1 1 1\n".encode()
+    ),
+    "range": lambda f: f.write(f"{OCTAVE}range\n1 {HUGE} 1\n".encode()),
+    "harwell-boeing": lambda f: f.write(
+        f"title\n3 1 1 1\nRRA {HUGE} 1 1 0\n(2I2) (1I2) (1F2.0)\n 1 2\n 1\n1.\n".encode()
+    ),
+    "modest": lambda f: scipy.io.mmwrite(f, sparse.coo_array((9000, 9000))),
+}
+
+
+@pytest.mark.parametrize("kind", [*WRITERS, "v7.3"])
+def test_sizes_are_compared_before_memory_is_taken(tmp_path, kind):
+    for role in "AC":
+        np.save(tmp_path / role, MODEL[role])
+    with (tmp_path / "B.dat").open("w+b") as file:
+        if kind == "v7.3":
+            with pytest.importorskip("h5py").File(file, "w", userblock_size=512) as hdf5:
+                hdf5.create_dataset("B", (1, HUGE), float).attrs["MATLAB_class"] = "double"
+            file.seek(0)
+            file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+        else:
+            WRITERS[kind](file)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=f"{HUGE}|9000 rows|shorter than its dimensions"):
+            io.read_system(tmp_path)
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
+
+
+def test_one_entry_is_enough_for_the_input_of_a_large_model(system, tmp_path):
+    n = 1_100_000
+    B = sparse.csc_matrix(([2.0], [n - 1], [0, 1]), shape=(n, 1))
+    found = system({"A": -sparse.eye(n, format="csc"), "B": B, "C": B.T})
+    assert found.B[-1] == found.C[:, -1] == found.B.sum() == 2
+    assert (io.read_matrix(tmp_path / "model.mat", "B") != B).nnz == 0
