@@ -17,10 +17,10 @@ from .methods.lowrank.adaptive import Adaptive
 from .methods.lowrank.adi import ADI
 from .methods.lowrank.glek import GLEK
 from .methods.lowrank.lrck import LRCK
-from .prepared import solve
 from .problem.equations import Lyapunov, Stein, Sylvester
 from .problem.solution import Progress, Solution, Status
-from .shifted.direct import LinearSolver
+from .shifted.user import LinearSolver
+from .solving import prepare, solve
 from .tall.lowrank import LowRank
 
 __version__ = "0.1.0"
@@ -50,6 +50,7 @@ __all__ = [
     "Status",
     "Stein",
     "Sylvester",
+    "prepare",
     "solve",
     "spectral_radius",
 ]

@@ -61,6 +61,7 @@ INTERFACE = {
             .A .B .C .E .F .M .N .residual(X) .shape
         Sylvester(A, B, C, *, N=(), M=(), E=None, F=None)
             .A .B .C .E .F .M .N .residual(X) .shape
+        prepare(equation, method='auto')
         solve(equation, method='auto', *, rtol=1e-09, maxiter=None, max_rank=None, x0=None,
                 callback=None, progress=False, throw=True)
         spectral_radius(equation)

@@ -15,7 +15,7 @@ import sys
 import time
 import weakref
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import psutil
@@ -23,7 +23,7 @@ import scipy.sparse as sp
 
 import lowrank_sylv as ls
 from lowrank_sylv import gallery
-from lowrank_sylv.shifted.direct import direct
+from lowrank_sylv.shifted.direct import Direct
 
 MB = 1e6
 
@@ -79,7 +79,7 @@ def timed_solve(equation, solver):
 def one_factorization(k):
     """The memory that a factorization keeps, and what it needs beyond that while it is made."""
     A = gallery.heat_3d(k).A
-    with direct(A, sp.eye_array(k**3, format="csr")) as factor:
+    with nullcontext(Direct(A, sp.eye_array(k**3, format="csr")).factor) as factor:
         before = memory("VmRSS")
         _solve = factor(-1.0)
         matrices = 12 * (A.nnz + k**3) + 8 * k**3
@@ -88,7 +88,7 @@ def one_factorization(k):
 
 def one_process(k):
     equation = gallery.heat_3d(k)
-    return {"idle": memory("VmRSS"), **timed_solve(equation, direct)}
+    return {"idle": memory("VmRSS"), **timed_solve(equation, "direct")}
 
 
 def on_workers(k, workers, cholmod):

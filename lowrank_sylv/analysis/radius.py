@@ -1,28 +1,35 @@
 """An estimate of the spectral radius ρ(L⁻¹Π)."""
 
 import math
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InputError, SingularEquationError
-from ..linalg.arrays import Array, herm, hermitian_part, norm
+from ..errors import SingularEquationError
+from ..linalg.arrays import Array, herm, hermitian_part, norm, padded
 from ..linalg.machine import one_thread_pool
 from ..linalg.operators import sandwich
+from ..methods.dense.coordinates import is_thin, splitting
 from ..methods.dense.gmres import arnoldi
-from ..methods.dense.operator import Splitting
 from ..methods.dense.schur import SchurSplitting
-from ..methods.dense.split import is_thin, split
+from ..methods.dense.splitting import Splitting
 from ..methods.lowrank.adaptive import ResidualDriven
-from ..methods.lowrank.method import open_pencils
-from ..methods.lowrank.projected import Projection
-from ..problem.equations import Equation
-from ..problem.problem import Problem, Side
-from ..shifted.direct import LinearSolver
-from ..shifted.pencil import SingularShift
-from ..tall.lowrank import trusted
+from ..methods.lowrank.projected import Approximation, Projection
+from ..problem.equations import Equation, require_equation, routes
+from ..problem.problem import Problem, flipped
+from ..shifted.pencil import Pencil
+from ..shifted.solver import SingularShift
+from ..tall.lowrank import unchecked
+from ..tall.orthogonal import qr
 
 _DENSE = 300  # the order up to which ρ comes from the whole equation
+_WHOLE, _PROJECTED = (60, 1e-3), (20, 1e-2)  # Arnoldi's steps and tolerance; the second is repeated
+_LEAST_STEPS = 8  # before which a small Ritz residual may be luck
+_STEPS, _COLUMNS, _ROOM = 30, 250, 32  # Davidson's budget, about that of one solve
+_SETTLED, _SETTLED_STEPS = 1.003, 4  # the estimate ends when so many agree to this factor
+_NOISE = 0.05  # added to the last eigenvector, so that a larger eigenvalue can still be found
+_DEFINITE = 1e-8  # added to it, so that it stays in the cone where the dominant one lies
 
 
 def spectral_radius(equation: Equation) -> float:
@@ -40,28 +47,28 @@ def spectral_radius(equation: Equation) -> float:
     >>> round(spectral_radius(Lyapunov([[-1]], [[-1]], N=[[1.5]])), 6)
     1.125
     """
-    if not isinstance(equation, Equation):
-        raise InputError(f"equation must be a Sylvester, Lyapunov or Stein, not {equation!r}.")
-    return radius(equation._problem())
+    require_equation(equation)
+    with closing(routes(equation)) as ways:
+        return radius(ways.first.pose(equation.C))
 
 
-def radius(problem: Problem, solver: LinearSolver | None = None) -> float:
-    if not problem.left.N:
+def radius(problem: Problem) -> float:
+    if not problem.operator.coupling:
         return 0.0
-    if is_thin(*problem.shape[::-1]):
-        problem = problem.adjoint()
+    if is_thin(*problem.operator.shape[::-1]):
+        problem = flipped(problem)
     try:
-        if not all(map(_is_reducible, (problem.left, problem.right))):
-            return _projected_radius(problem, solver)
-        with split(problem) as op:
-            start = np.random.default_rng(0).standard_normal(problem.shape).astype(problem.dtype)
-            return math.inf if op.shift else abs(_dominant(op, start, 60, 1e-3)[0])
+        if not all(map(_has_cheap_form, problem.operator.pencils)):
+            return _projected_radius(problem)
+        op, shape = splitting(problem), problem.operator.shape
+        start = np.random.default_rng(0).standard_normal(shape).astype(problem.dtype)
+        return math.inf if op.shift else abs(_dominant(op, start, *_WHOLE)[0])
     except (SingularEquationError, SingularShift):
         return math.inf
 
 
-def _is_reducible(side: Side) -> bool:
-    return side.n <= _DENSE or "reduction" in side.cache or isinstance(side.A, np.ndarray)
+def _has_cheap_form(pencil: Pencil) -> bool:
+    return pencil.n <= _DENSE or pencil.has_form or isinstance(pencil.A, np.ndarray)
 
 
 def _dominant(op: Splitting, start: Array, steps: int, rtol: float) -> tuple[complex, Array]:
@@ -69,37 +76,38 @@ def _dominant(op: Splitting, start: Array, steps: int, rtol: float) -> tuple[com
     for V, H in arnoldi(lambda Y: op.solve(op.Pi(Y)), start, steps):  # noqa: B007
         values, vectors = np.linalg.eig(H[:-1])
         i = np.abs(values).argmax()
-        if len(values) >= 8 and abs(H[-1, -1] * vectors[-1, i]) <= rtol * abs(values[i]):
+        if len(values) >= _LEAST_STEPS and abs(H[-1, -1] * vectors[-1, i]) <= rtol * abs(values[i]):
             break
     return complex(values[i]), (vectors[:, i] @ V).reshape(start.shape)
 
 
-def _projected_radius(problem: Problem, solver: LinearSolver | None) -> float:
-    """Davidson's method: the residual of θ L(X) = Π(X) drives the spaces of `Adaptive`."""
-    rng = np.random.default_rng(0)
-    U, V = (rng.random((n, 2)) - [0.5, 0.0] for n in problem.shape)
-    U, V = (np.linalg.qr(W)[0] for W in (U, V))
-    start = trusted(U, U if problem.right is problem.left else V, np.eye(2))
+def _projected_radius(problem: Problem) -> float:
+    """Davidson's method: the residual of θ L(X) = Π(X) drives the subspace of `Adaptive`."""
+    operator, space, real = problem.operator, problem.operator.space, problem.dtype.kind != "c"
+    rows, rng = space.generator(0), np.random.default_rng(0)
+    U, V = (qr(rows.random((n, 2)) - [0.5, 0.0], space)[0] for n in operator.shape)
+    start = unchecked(U, U if operator.one_sided else V, np.eye(2, dtype=problem.dtype), space)
     projection = Projection(problem := replace(problem, C=start))
+    subspace, Y = ResidualDriven(projection, 0.0, _ROOM), projection.include(None)
     history: list[float] = []
-    with one_thread_pool(), open_pencils(problem, solver) as pencils:
-        space = ResidualDriven(projection, pencils, 0.0, 8)
-        while len(history) < 30 and projection.size < 250:
-            op = SchurSplitting(small := projection.project())
-            guess = rng.standard_normal(small.shape).astype(small.dtype)
-            guess = guess * (0.05 / norm(guess)) + _coordinates(op, projection.Y)
-            theta, Y = _dominant(op, guess, 20, 1e-2)
+    with one_thread_pool():
+        while len(history) < _STEPS and projection.size < _COLUMNS:
+            on = projection.project()
+            op, shape = SchurSplitting(on.small.operator, problem.dtype), on.small.operator.shape
+            guess = rng.standard_normal(shape).astype(problem.dtype)
+            guess = guess * (_NOISE / norm(guess)) + _coordinates(op, padded(Y, shape))
+            theta, Y = _dominant(op, guess, *_PROJECTED)
             history.append(math.inf if op.shift else abs(theta))
-            if len(history) > 5 and max(history[-4:]) <= 1.003 * min(history[-4:]):
+            recent = history[-_SETTLED_STEPS:]
+            if len(history) > _SETTLED_STEPS + 1 and max(recent) <= _SETTLED * min(recent):
                 break
-            Y = op.leave(Y if small.dtype.kind == "c" else Y.real + Y.imag)
-            Y = hermitian_part(Y) + 1e-8 * np.eye(len(Y)) if problem.hermitian else Y
-            theta = theta if small.dtype.kind == "c" else math.copysign(abs(theta), theta.real)
-            projection.Y = Y / norm(Y)
-            space.weights = weights = np.array([theta, theta, *[-1] * len(problem.left.N), 0])
-            terms = zip(weights, projection.sketch.terms, strict=False)
-            projection.R = np.sum([w * sandwich(P, projection.Y, Q) for w, (P, Q) in terms], axis=0)
-            if not space.expand(32):
+            Y = op.leave(Y.real + Y.imag if real else Y)
+            Y = hermitian_part(Y) + _DEFINITE * np.eye(len(Y)) if problem.hermitian else Y
+            theta = math.copysign(abs(theta), theta.real) if real else theta
+            Y, weights = Y / norm(Y), np.array([theta, theta, *[-1] * len(operator.coupling), 0])
+            terms = zip(weights, on.sketch.terms, strict=False)
+            R = np.sum([w * sandwich(P, Y, Q) for w, (P, Q) in terms], axis=0)
+            if not subspace.expand(Approximation(on, Y, R), _ROOM, weights):
                 break
     return history[-1]
 

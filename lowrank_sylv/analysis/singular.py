@@ -1,6 +1,7 @@
 """Telling a singular equation from one that a method merely fails on."""
 
-from typing import NoReturn
+import math
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.linalg
@@ -8,84 +9,81 @@ import scipy.linalg
 from ..errors import SingularEquationError
 from ..linalg.arrays import EPS, Array, norm
 from ..linalg.operators import Operator, dense, is_matrix, magnitude, sandwich
-from ..methods.dense.clash import describe_clash
-from ..methods.dense.direct import WHOLE_SINGULAR
 from ..methods.dense.kronecker import Kronecker
 from ..methods.dense.schur import SchurSplitting
-from ..methods.method import Iterate
+from ..problem.clash import WHOLE_SINGULAR, Clash
 from ..problem.monitor import Monitor
-from ..problem.problem import Matrix, Problem, Side
-from ..problem.residual import as_dense
-from ..shifted.pencil import open_pencil
-from ..tall.lowrank import LowRank, trusted
+from ..problem.problem import Posed, Problem
+from ..problem.solution import Iterate
+from ..shifted.pencil import Pencil
+from ..tall.lowrank import LowRank, Matrix, as_dense, unchecked
 
 _KRONECKER = 1024  # the unknowns up to which the whole operator is factored
 _DENSE = 600  # the order up to which eigenvalues are computed, and X is formed
+_HUGE = 0.01  # X is huge if rounding it changes the left side by this share of C
+_CLOSE = 1e-3  # rounding splits a defective eigenvalue by up to about this share of the spectrum
 
 
-def refuse_if_singular(problem: Problem) -> None:
-    """Raise if a test that is cheap at this size finds the equation singular."""
-    n, m = problem.shape
-    if n * m <= _KRONECKER:
-        refuse_if_huge(problem, Kronecker()._run(problem.with_dense_C(), Monitor(0.5), None))
-    elif problem.left.N:
-        return
-    elif max(n, m) <= _DENSE:
-        SchurSplitting(problem)  # names the eigenvalues that clash
-    elif all(map(_has_null_vector, {problem.left, problem.right})):
-        raise SingularEquationError(describe_clash(problem, 0.0, 0.0))
+def probe_singularity(problem: Problem) -> Iterate | None:
+    """Raise if a test that is cheap at this size finds the equation singular.
+
+    At the smallest sizes the test is a solve, whose X may yet be huge.
+    """
+    operator = problem.operator
+    if math.prod(operator.orders) <= _KRONECKER:
+        method = Kronecker()  # any residual will do, as only the size of X counts
+        return method._run(problem.with_dense_C(), Monitor(0.5, method._limits(problem)), None)
+    if operator.coupling:
+        return None
+    if max(operator.orders) <= _DENSE:
+        SchurSplitting(operator, problem.dtype)  # names the eigenvalues that clash
+    elif not any(pencil.solver.is_regular(0.0) for pencil in operator.pencils):
+        raise Clash(0.0, 0.0)
+    return None
 
 
-def _has_null_vector(side: Side) -> bool:
-    if not is_matrix(side.A):
-        return False
-    with open_pencil(side.A, None) as pencil:
-        return not pencil.is_regular(0.0)
+def is_huge(problem: Posed[Any], X: Matrix, residual: float) -> bool:
+    """Whether X is so large that, to rounding, the left side is zero on it."""
+    limit = _HUGE * (1 + residual)
+    return problem.floor(X) > limit and entrywise_floor(problem, X) > limit
 
 
-def refuse_if_huge(problem: Problem, result: Iterate) -> None:
-    """Raise if X is so large that, to rounding, the left side is zero on it."""
-    stated = problem.stated or problem
-    X, limit = problem.restate(result.X), 0.01 * (1 + result.residual)
-    if stated.floor(X) > limit and _entrywise_floor(stated, X) > limit:
-        _refuse(problem)
-
-
-def _refuse(problem: Problem) -> NoReturn:
-    """Name the eigenvalues that come closest to a clash: rounding splits defective ones widely."""
-    if problem.left.N or max(problem.shape) > _DENSE:
+def refuse(problem: Problem) -> NoReturn:
+    """Name the eigenvalues that come closest to a clash."""
+    operator = problem.operator
+    if operator.coupling or max(operator.orders) > _DENSE:
         raise SingularEquationError(WHOLE_SINGULAR)
-    SchurSplitting(problem)
-    left, right = _eigenvalues(problem.left), _eigenvalues(problem.right)
+    SchurSplitting(operator, problem.dtype)
+    left, right = map(_eigenvalues, operator.pencils)
     gaps = np.abs(np.add.outer(left, right.conj()))
-    if problem.discrete:  # the Cayley transform sends 1 to 0, and −1 to infinity
+    if problem.transform.discrete:  # the Cayley transform sends 1 to 0, and −1 to infinity
         gaps /= np.outer(1 + np.abs(left), 1 + np.abs(right))
     else:
         gaps /= np.abs(left).max(initial=0.0) or 1.0
-    if gaps.min(initial=1.0) > 1e-3:
+    if gaps.min(initial=1.0) > _CLOSE:
         raise SingularEquationError(WHOLE_SINGULAR)
     i, j = np.unravel_index(gaps.argmin(), gaps.shape)
-    raise SingularEquationError(describe_clash(problem, complex(left[i]), complex(right[j])))
+    raise Clash(left[i], right[j])
 
 
-def _eigenvalues(side: Side) -> Array:
-    values = scipy.linalg.eigvals(dense(side.A), None if side.E is None else dense(side.E))
+def _eigenvalues(pencil: Pencil) -> Array:
+    values = scipy.linalg.eigvals(dense(pencil.A), None if pencil.E is None else dense(pencil.E))
     return np.asarray(values[np.isfinite(values)])
 
 
-def _entrywise_floor(problem: Problem, X: Matrix) -> float:
-    """As `Problem.floor`, but not misled by rows and columns of very different sizes."""
-    terms = [(*_bound(P), *_bound(Q)) for P, Q in problem.terms]
-    if isinstance(X, LowRank) and max(X.shape) > _DENSE:
-        U, V, core = np.abs(X.U), np.abs(X.V), np.abs(X.core)
+def entrywise_floor(problem: Posed[Any], X: Matrix) -> float:
+    """As `Posed.floor`, but not misled by rows and columns of very different sizes."""
+    terms = [(*_bound(P), *_bound(Q)) for P, Q in problem.operator.terms]
+    if isinstance(X, LowRank):
+        U, V, core, space = np.abs(X.U), np.abs(X.V), np.abs(X.core), problem.operator.space
         sizes = (
-            p * q * trusted(sandwich(P, U, None), sandwich(Q, V, None), core).norm()
+            p * q * unchecked(sandwich(P, U, None), sandwich(Q, V, None), core, space).norm()
             for P, p, Q, q in terms
         )
     else:
         Y = np.abs(as_dense(X))
         sizes = (p * q * norm(sandwich(P, Y, Q)) for P, p, Q, q in terms)
-    return EPS * sum(sizes) / problem.norm_C
+    return float(EPS * (sum(sizes) / problem.norm_C + 1))
 
 
 def _bound(P: Operator) -> tuple[Operator, float]:

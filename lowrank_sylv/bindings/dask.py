@@ -25,7 +25,8 @@ from ..errors import InputError
 from ..linalg.arrays import Array
 from ..linalg.checks import require_number
 from ..linalg.operators import Operator, is_matrix
-from ..shifted.direct import Direct, Factor, Solve
+from ..shifted.direct import Direct, Solve
+from ..shifted.user import Factor
 
 try:
     import distributed

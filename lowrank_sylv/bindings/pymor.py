@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.checks import require_number
 from ..linalg.operators import adjoint
+from ..methods.auto import METHODS
 from ..mor import System
 from ..mor.support import (
     Indefinite,
@@ -19,8 +20,8 @@ from ..mor.support import (
     solve_dense,
     square_root,
 )
-from ..prepared import METHODS, solve
 from ..problem.equations import Lyapunov, Stein
+from ..solving import solve
 from ..tall.lowrank import LowRank
 from ._state_space import require_continuous
 

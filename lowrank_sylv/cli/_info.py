@@ -9,7 +9,7 @@ from ..analysis import spectral_radius
 from ..errors import InputError
 from ..io.parts import Matrix, matrices, method_name
 from ..linalg.arrays import EPS, herm
-from ..prepared import choose
+from ..prepared import automatic_methods
 from ..problem.equations import Equation
 from ..tall.lowrank import LowRank
 from ._equation import EQUATIONS_HELP, add_equation_arguments, as_equation, formula
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> tuple[Report, Exit]:
     except InputError as error:  # the sizes help most where they do not fit
         complain("error", error)
         return report, Exit.BAD_INPUT
-    first, *fallbacks = map(method_name, choose(equation))
+    first, *fallbacks = map(method_name, automatic_methods(equation))
     report |= {"equation": formula(kind, equation), "rho": _rho(equation)}
     return report | {"method": first, "fallbacks": fallbacks}, Exit.SUCCESS
 

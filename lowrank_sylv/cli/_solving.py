@@ -16,9 +16,11 @@ from .. import plot
 from ..errors import InputError
 from ..io import read_solution, write_solution
 from ..io.parts import method_name
-from ..prepared import METHODS, choose, solve
+from ..methods.auto import METHODS
+from ..prepared import automatic_methods
 from ..problem.equations import Equation
 from ..problem.solution import Solution, Status
+from ..solving import solve
 from ..tall.lowrank import LowRank
 from ._equation import GRAMIANS, formula
 from ._gramian import require_gramian
@@ -89,7 +91,7 @@ def _timed_solve(
 def _method(name: str, inner: str | None, equation: Equation) -> Any:
     if inner is None:
         return name
-    candidates: list[Any] = choose(equation) if name == "auto" else [METHODS[name]()]
+    candidates: list[Any] = automatic_methods(equation) if name == "auto" else [METHODS[name]()]
     for method in candidates:
         if hasattr(method, "inner"):
             return dataclasses.replace(method, inner=inner)

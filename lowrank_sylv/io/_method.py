@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..prepared import METHODS
+from ..methods.auto import METHODS
 from ..tall.lowrank import LowRank
 from ._stored import field, from_factors, has_factors
 from ._values import Variables, built

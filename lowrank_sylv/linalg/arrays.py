@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
+SQUARABLE = 1e140  # numbers within this factor of one can be squared and summed with no overflow
+_PANEL = 128  # the narrowest panel on which a matrix product runs at full speed
 
 
 def herm(X: Any) -> Any:
@@ -18,7 +20,7 @@ def herm(X: Any) -> Any:
 
 def inner(Q: Array, W: Array) -> Array:
     """Qᴴ W for a wide Q, which is not copied."""
-    return np.asarray((Q.T @ W.conj()).conj())
+    return np.asarray((Q.T @ W.conj()).conj() if Q.dtype.kind == "c" else Q.T @ W)
 
 
 def hermitian_part(X: Array) -> Array:
@@ -30,10 +32,10 @@ def hermitian_part(X: Array) -> Array:
 def norm(X: Array) -> float:
     """The Frobenius norm, free of overflow and underflow."""
     x = X.ravel(order="K")
+    size = math.sqrt(np.vdot(x, x).real)  # vdot overflows silently
+    if 1 / SQUARABLE < size < SQUARABLE:
+        return size
     with np.errstate(all="ignore"):
-        size = math.sqrt(np.vdot(x, x).real)
-        if 1e-140 < size < 1e140:
-            return size
         largest = float(np.abs(x).max(initial=0.0))
         if not 0 < largest < math.inf:
             return largest
@@ -83,7 +85,7 @@ def hermitian_product(P: Array, Q: Array) -> Array:
     """P Qᴴ where that is known to be Hermitian: only the lower block triangle is computed."""
     n = len(P)
     out = np.empty((n, n), np.result_type(P, Q))
-    width = max(128, n // 12)
+    width = max(_PANEL, n // 12)
     for start in range(0, n, width):
         panel, below = slice(start, start + width), slice(start + width, n)
         np.matmul(P[start:], herm(Q[panel]), out=out[start:, panel])

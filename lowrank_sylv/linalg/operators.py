@@ -3,16 +3,28 @@
 An operator is an array, a CSR array, a `Factored` or a ``LinearOperator``. None is the identity.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ..errors import InputError
 from .arrays import EPS, Array, herm, norm, random_signs
 
 Operator: TypeAlias = Any
+
+MADE_DENSE = 2000  # the order up to which an operator becomes an array when its entries are needed
+_BY_ENTRIES = 32  # up to this order, a look at every entry is quicker than a probe
+_POWER_STEPS = 3  # enough to find a norm within a modest factor
+_SYMMETRIC = 8 * EPS  # the asymmetry that assembling a symmetric matrix leaves in an entry
+_PROBED_SYMMETRY = 1e-6  # a probe that shows more asymmetry than this spares the full comparison
+_SPARSE_ORDER, _SPARSE_SHARE = 200, 1 / 50  # from here on, CSR products beat dense ones
+_THIN_SHARE, _THIN_RANK = 1 / 8, 400  # up to here, products through the used rows are cheaper
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +74,28 @@ def _apply_foreign(A: Operator, X: Array) -> Array:
         return np.zeros((A.shape[0], 0), dtype)
     if X.dtype.kind == "c" and A.dtype.kind != "c":
         return _apply_foreign(A, X.real) + 1j * _apply_foreign(A, X.imag)
-    return np.array(A @ X.astype(dtype), dtype)
+    try:
+        product = np.array(A @ X.astype(dtype), dtype)
+    except ValueError as error:
+        raise InputError(f"A LinearOperator cannot be applied to {X.shape}: {error}") from error
+    if product.size != A.shape[0] * X.shape[1]:  # SciPy 1.18 leaves this check to us
+        raise InputError(
+            f"A LinearOperator of shape {A.shape} returns shape {product.shape} for {X.shape}."
+        )
+    return product.reshape(A.shape[0], X.shape[1])
+
+
+def from_products(
+    n: int, dtype: Any, product: Callable[[Array], Array], adjoint: Callable[[Array], Array] | None
+) -> Operator:
+    """The square operator with these products on blocks."""
+
+    def on_vectors(f: Callable[[Array], Array] | None) -> Any:
+        return f and (lambda x: f(x.reshape(n, 1)))
+
+    return LinearOperator(
+        (n, n), on_vectors(product), on_vectors(adjoint), product, dtype, rmatmat=adjoint
+    )
 
 
 def sandwich(P: Operator, X: Array, Q: Operator) -> Array:
@@ -77,22 +110,31 @@ def sandwich(P: Operator, X: Array, Q: Operator) -> Array:
 
 
 def adjoint(A: Operator) -> Operator:
-    """Aᴴ, or NotImplemented for a ``LinearOperator`` without ``rmatvec``."""
+    """Aᴴ, or NotImplemented for a ``LinearOperator`` without an adjoint product."""
     if A is None:
         return None
     if isinstance(A, Factored):
         return Factored(A.Q, A.P)
     if is_matrix(A):
         return herm(A)
-    try:
-        A.rmatvec(np.zeros(A.shape[0], np.result_type(A.dtype, float)))
-    except NotImplementedError:
-        return NotImplemented
-    return A.H
+    zero = np.zeros((A.shape[0], 1), np.result_type(A.dtype, float))
+    with suppress(NotImplementedError, TypeError):
+        A.rmatmat(zero)
+        # A.H would not do: it fails on one column if A has only rmatmat.
+        return from_products(A.shape[0], A.dtype, A.rmatmat, partial(apply, A))
+    return NotImplemented
+
+
+def required_adjoint(A: Operator) -> Operator:
+    if (AH := adjoint(A)) is not NotImplemented:
+        return AH
+    if A.shape[0] > MADE_DENSE:
+        raise InputError("An adjoint solve needs rmatvec or rmatmat of each LinearOperator.")
+    return herm(dense(A))
 
 
 def project(W: Array, A: Operator, V: Array) -> Array:
-    """Wᴴ A V, with A applied to the narrower block if it can be."""
+    """Wᴴ A V over the rows held here, with A applied to the narrower block if it can be."""
     if W.shape[1] >= V.shape[1] or (AH := adjoint(A)) is NotImplemented:
         return np.asarray(herm(W) @ apply(A, V))
     return np.asarray(herm(apply(AH, W)) @ V)
@@ -117,24 +159,25 @@ def combine(A: Operator, factor: complex, E: Operator) -> Operator:
     if is_matrix(A) and is_matrix(E):
         return A + factor * E
 
-    def product(X: Array) -> Array:
-        X = X.reshape(len(X), -1)
-        return apply(A, X) + factor * apply(E, X)
+    def sum_of(P: Operator, weight: complex, Q: Operator) -> Any:
+        known = P is not NotImplemented and Q is not NotImplemented
+        return (lambda X: apply(P, X) + weight * apply(Q, X)) if known else None
 
     dtype = np.result_type(A.dtype, E.dtype, factor)
-    return LinearOperator(A.shape, product, matmat=product, dtype=dtype)
+    backward = sum_of(adjoint(A), factor.conjugate(), adjoint(E))
+    return from_products(A.shape[0], dtype, sum_of(A, factor, E), backward)
 
 
 def magnitude(A: Operator) -> float:
     """A cheap measure of ‖A‖₂, right to a modest factor."""
     if A is None:
         return 1.0
+    if isinstance(A, np.ndarray) and len(A) <= _BY_ENTRIES:
+        return norm(A)
     if sp.issparse(A):
         return float((abs(A) @ np.ones(A.shape[1])).max(initial=0.0))
-    if isinstance(A, np.ndarray) and len(A) <= 8:
-        return norm(A)
     x, size = random_signs(np.random.default_rng(0), A.shape[1], 2), 0.0
-    for _ in range(3):
+    for _ in range(_POWER_STEPS):
         if not 0 < (length := norm(x)) < np.inf:
             break
         x = apply(A, x / length)
@@ -151,19 +194,30 @@ def symmetry(A: Operator) -> int:
         return 1
     if not is_matrix(A):
         return 0
+    if isinstance(A, np.ndarray) and len(A) > 1:  # most often, one pair of entries settles it
+        a, b = abs(A.item(0, 1)), abs(A.item(1, 0))
+        if abs(a - b) > _PROBED_SYMMETRY * (a + b + abs(A.item(0, 0)) + abs(A.item(1, 1))):
+            return 0
     # One product tells which sign is possible, and most often that none is.
     x = np.cos(np.arange(A.shape[0]))
     y, z = A @ x, (x @ A).conj()
     sign = 1 if norm(y - z) <= norm(y + z) else -1
-    if norm(y - sign * z) > 1e-6 * norm(y):
+    if norm(y - sign * z) > _PROBED_SYMMETRY * norm(y):
         return 0
     gap, d = A - herm(A) if sign == 1 else A + herm(A), np.sqrt(np.abs(A.diagonal()))
     if not sp.issparse(A):
-        return sign * bool((np.abs(gap) <= 8 * EPS * np.maximum(np.abs(A), np.outer(d, d))).all())
+        return sign * bool(
+            (np.abs(gap) <= _SYMMETRIC * np.maximum(np.abs(A), np.outer(d, d))).all()
+        )
     if gap.nnz:
-        gap = (abs(gap) - 8 * EPS * abs(A)).tocoo()
-        return sign * bool((gap.data <= 8 * EPS * d[gap.row] * d[gap.col]).all())
+        gap = (abs(gap) - _SYMMETRIC * abs(A)).tocoo()
+        return sign * bool((gap.data <= _SYMMETRIC * d[gap.row] * d[gap.col]).all())
     return sign
+
+
+def bandwidth(A: Any) -> int:
+    entries = A.tocoo(copy=False)
+    return int(np.abs(entries.row - entries.col).max(initial=0))
 
 
 def row_block(A: Any, start: int, stop: int) -> Any:
@@ -190,9 +244,8 @@ def same(A: Operator, B: Operator) -> bool:
 
 
 def sparse_if_cheaper(A: Operator) -> Operator:
-    if isinstance(A, np.ndarray) and len(A) >= 200 and np.count_nonzero(A) < A.size / 50:
-        return sp.csr_array(A)
-    return A
+    large = isinstance(A, np.ndarray) and len(A) >= _SPARSE_ORDER
+    return sp.csr_array(A) if large and np.count_nonzero(A) < _SPARSE_SHARE * A.size else A
 
 
 def factored_if_thin(A: Operator) -> Operator:
@@ -202,7 +255,7 @@ def factored_if_thin(A: Operator) -> Operator:
     n = A.shape[0]
     rows = np.flatnonzero(np.diff(A.indptr))
     columns = np.flatnonzero(np.bincount(A.indices, minlength=n))
-    if min(len(rows), len(columns)) > min(n // 8, 400):
+    if min(len(rows), len(columns)) > min(_THIN_SHARE * n, _THIN_RANK):
         return A
     I = sp.eye_array(n, format="csr")
     if len(columns) <= len(rows):

@@ -10,18 +10,23 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_lapack, lapack
 
 from .arrays import Array
+
+UNLOCKED = 100  # the order from which a decomposition is long enough to run beside another
+_NOT_CONVERGED = "The QR algorithm did not converge to a Schur form."
 
 
 def schur(A: Array) -> tuple[Array, Array]:
     """T and Z with A = Z T Zᴴ. For a real A both are real, and T may have 2 × 2 blocks."""
     n, is_complex = len(A), A.dtype.kind == "c"
-    gees = _routine("zgees" if is_complex else "dgees") if n >= 100 else None
+    gees = _routine("zgees" if is_complex else "dgees") if n >= UNLOCKED else None
     if gees is None:
-        T, Z = scipy.linalg.schur(A, check_finite=False)
+        routine = lapack.zgees if is_complex else lapack.dgees
+        T, *_, Z, _, info = routine(lambda *_: None, A, lwork=64 * n)  # room for blocked code
+        if info:
+            raise np.linalg.LinAlgError(_NOT_CONVERGED)
         return T, Z
     T, Z = np.array(A, order="F"), np.empty((n, n), A.dtype, order="F")
     values, real_work = np.empty(n, A.dtype), np.empty(n)
@@ -35,7 +40,7 @@ def schur(A: Array) -> tuple[Array, Array]:
             arguments = [*head, real_work, Z, order, work, size, None, info]
         gees(*(ctypes.c_void_p(None if a is None else a.ctypes.data) for a in arguments))
         if info[0]:
-            raise np.linalg.LinAlgError("The QR algorithm did not converge to a Schur form.")
+            raise np.linalg.LinAlgError(_NOT_CONVERGED)
 
     call(query := np.empty(1, A.dtype), -1)
     call(work := np.empty(int(query[0].real), A.dtype), len(work))
@@ -59,8 +64,8 @@ def _routine(name: str) -> Callable[..., Any] | None:
 def eigenvalues(T: Array) -> Array:
     """Those of a Schur form, whose 2 × 2 blocks have equal diagonal entries."""
     values = T.diagonal().astype(complex)
-    i = np.flatnonzero(T.diagonal(-1))
-    imaginary = np.sqrt(np.abs(T[i, i + 1])) * np.sqrt(np.abs(T[i + 1, i]))
-    values[i] += 1j * imaginary
-    values[i + 1] -= 1j * imaginary
+    if T.dtype.kind != "c":
+        imaginary = np.sqrt(np.abs(T.diagonal(1))) * np.sqrt(np.abs(T.diagonal(-1)))
+        values.imag[:-1] = imaginary
+        values.imag[1:] -= imaginary
     return values

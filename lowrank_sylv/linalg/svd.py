@@ -5,6 +5,10 @@ import scipy.linalg
 
 from .arrays import Array, herm, hermitian_part
 
+_FIRST_WIDTH = 16  # of the random block; a narrower one saves no time
+_WELL_BELOW = 0.7  # the block reaches past the cut if its last quarter lies below this share of it
+_GRAM_CUT = 1e-4  # singular values this far above √eps are accurate in the Gram matrix
+
 
 def svd(Y: Array, *, hermitian: bool = False) -> tuple[Array, Array, Array]:
     """Y = U diag(s) Vᴴ with |s| decreasing. If `hermitian`, V is U and s keeps its signs."""
@@ -28,21 +32,20 @@ def tails(s: Array) -> Array:
 def leading_svd(F: Array, cut: float) -> tuple[Array, Array, Array]:
     """The singular triplets of F with σ ≥ cut · σ₁.
 
-    Subspace iteration on a random block, which doubles until it reaches well below the cut.
+    Subspace iteration on a random block, which grows until it reaches well below the cut.
     """
     rng = np.random.default_rng(0)
-    width = 16
+    width = _FIRST_WIDTH
     while 4 * width <= min(F.shape):
         Q = np.linalg.qr(F @ rng.standard_normal((F.shape[1], width)))[0]
         for _ in range(2):
             Q = np.linalg.qr(F @ herm(_unit(herm(Q) @ F)))[0]
         U, s, V = svd(herm(Q) @ F)
-        if s[-width // 4] <= 0.7 * cut * s[0]:
+        if s[-width // 4] <= _WELL_BELOW * cut * s[0]:
             return _above(cut, Q @ U, s, V)
         width *= 3
-    if cut < 1e-4 or min(F.shape) < 32:
+    if cut < _GRAM_CUT or min(F.shape) < 2 * _FIRST_WIDTH:
         return _above(cut, *svd(F))
-    # Values this far above √eps are accurate in the Gram matrix, which is cheaper.
     U, squares, _ = svd(F @ herm(F), hermitian=True)
     U, s, _ = _above(cut, U, np.sqrt(np.abs(squares)), U)
     return U, s, herm(F) @ (U / s)

@@ -4,13 +4,13 @@ Nearly all flops are in the matrix products between halves. A pair of leaves is 
 eigenvector bases, which is products again, or by LAPACK where those bases are ill-conditioned.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from .arrays import Array, herm, hermitian_part, norm
+from .lazy import lazy
 
 _LEAF = 64  # the largest block that is diagonalized
 _LAPACK = 24  # the largest that trsyl gets: beyond it, its level-1 loops cost more than halving
@@ -29,19 +29,19 @@ class Triangular:
     def __init__(self, T: Array) -> None:
         self.T, self.n = T, len(T)
 
-    @cached_property
+    @lazy
     def halves(self) -> tuple["Triangular", Array, "Triangular"]:
         """T₁₁, T₁₂ and T₂₂, cut so that no 2 × 2 block is."""
         h = self.n // 2
         h += self.T[h, h - 1] != 0
         return Triangular(self.T[:h, :h]), self.T[:h, h:], Triangular(self.T[h:, h:])
 
-    @cached_property
+    @lazy
     def eigen(self) -> _Eigen:
         values, vectors = np.linalg.eig(self.T)
         return _Eigen(values, vectors, np.linalg.inv(vectors))
 
-    @cached_property
+    @lazy
     def condition(self) -> float:
         """The root mean square of the eigenvalues' condition numbers."""
         try:
@@ -49,7 +49,7 @@ class Triangular:
         except np.linalg.LinAlgError:
             return np.inf
 
-    @cached_property
+    @lazy
     def adjoint(self) -> _Eigen:
         """The conjugate transposes of `eigen`, for the right side of Y.
 
@@ -62,7 +62,7 @@ class Triangular:
             values, vectors, inverse = values[keep], (vectors * weights)[:, keep], inverse[keep]
         return _Eigen(values.conj(), herm(vectors), np.array(herm(inverse), complex, order="C"))
 
-    @cached_property
+    @lazy
     def real_vectors(self) -> Array:
         """The real R with Re(Z · adjoint.vectors) = Z.view(float) · R."""
         return np.array(self.adjoint.vectors.T.conj(), complex, order="C").view(float).T

@@ -13,10 +13,9 @@ from ..errors import AccuracyWarning, ConvergenceError
 from ..linalg.arrays import EPS, Array, herm, norm, scaled
 from ..linalg.operators import apply, dense
 from ..linalg.svd import svd
-from ..prepared import solve, solve_sharing
 from ..problem.equations import Equation, Lyapunov, Stein
 from ..problem.solution import Solution, Status
-from ..shifted.pencil import Pencil, open_pencil
+from ..solving import prepare, solve
 from ..tall.lowrank import LowRank, orthonormal
 from ._matrices import Matrices, coupling, dual, is_small
 from ._stability import is_proven_weak, radius, too_strong, unstable
@@ -45,9 +44,15 @@ def gramian_factors(s: Matrices, rtol: float | None, truncated: bool) -> Factors
         if is_small(s):
             return _dense_factors(s, truncated)
         rtol = rtol or (1e-8 if coupling(s) else 1e-12)
-        with open_pencil(s.A, s.E) as pencil:
-            S = _factor(s, truncated, partial(_solve_low_rank, pencil, rtol))
-            R = _factor(dual(s), truncated, partial(_solve_low_rank, pencil.adjoint(), rtol))
+
+        def both(adjoint: bool, equation: Lyapunov) -> Array | LowRank:
+            if truncated:
+                return best_effort(partial(solve, equation, rtol=rtol))
+            return best_effort(partial(solver.solve, equation.C, rtol=rtol, adjoint=adjoint))
+
+        with prepare(Lyapunov(s.A, LowRank(s.B, s.B), N=coupling(s), E=s.E)) as solver:
+            S = _factor(s, truncated, partial(both, False))
+            R = _factor(dual(s), truncated, partial(both, True))
         return Factors(S, R, rtol)
     except Indefinite:
         if rho > 0.8:
@@ -77,10 +82,6 @@ def _dense_factors(s: Matrices, truncated: bool) -> Factors:
 def solve_dense(equation: Lyapunov | Stein) -> Array | LowRank:
     C = equation.C.toarray() if isinstance(equation.C, LowRank) else equation.C
     return solve_fully(type(equation)(equation.A, C, N=equation.N, E=equation.E))
-
-
-def _solve_low_rank(pencil: Pencil, rtol: float, equation: Lyapunov) -> Array | LowRank:
-    return best_effort(partial(solve_sharing, equation, pencil, rtol=rtol))
 
 
 def solve_fully(equation: Equation, rtol: float = FULL) -> Array:

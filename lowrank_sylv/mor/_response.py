@@ -8,7 +8,8 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.arrays import Array
 from ..linalg.checks import as_array, describe, require_number, require_shape
-from ..shifted.pencil import SingularShift, open_pencil
+from ..shifted.pencil import Pencil
+from ..shifted.solver import SingularShift
 from ._integrator import Integrator
 from ._matrices import Matrices, coupling
 from ._stability import require_regular_mass
@@ -22,15 +23,15 @@ def frequency_response(s: Matrices, omega: Any) -> Array:
         )
     omega = _real_vector("omega", omega)
     G = np.empty((len(omega), *s.D.shape), complex)
-    with open_pencil(s.A, s.E) as pencil:
+    with Pencil(s.A, s.E) as pencil:
         for i, w in enumerate(omega):
             try:
-                G[i] = s.D - s.C @ pencil.solve(-1j * w, s.B)
+                G[i] = s.D - s.C @ pencil.solver.solve(-1j * w, s.B)
             except SingularShift as error:
                 raise InputError(
                     f"The system has a pole at omega = {w:g}. Leave it out."
                 ) from error
-            pencil.keep_recent(0)
+            pencil.solver.keep_recent(0)
     return G
 
 

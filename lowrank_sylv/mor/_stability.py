@@ -13,9 +13,10 @@ from ..analysis import spectral_radius
 from ..errors import AccuracyWarning, InputError
 from ..linalg.arrays import EPS, Array, herm, norm
 from ..linalg.operators import Operator, apply, dense, symmetry
-from ..prepared import solve
 from ..problem.equations import Lyapunov
-from ..shifted.pencil import Pencil, SingularShift, open_pencil
+from ..shifted.pencil import Pencil
+from ..shifted.solver import SingularShift
+from ..solving import solve
 from ..tall.lowrank import LowRank
 from ._matrices import Matrices, coupling, is_small
 
@@ -27,8 +28,8 @@ def require_regular_mass(E: Operator) -> None:
     for _ in range(2):
         sizes = abs(E) @ np.ones(E.shape[0])
         E = (sp.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ E).T
-    with open_pencil(E, None) as pencil:
-        if not pencil.is_regular(0.0):
+    with Pencil(E, None) as pencil:
+        if not pencil.solver.is_regular(0.0):
             raise InputError(
                 "E is singular, so the system has algebraic constraints, which are not supported. "
                 "Eliminate the algebraic states first."
@@ -96,8 +97,8 @@ def instability(s: Matrices) -> str | None:
     """
     if is_small(s):
         return _rightmost(poles(s))
-    with open_pencil(s.A, s.E) as pencil:
-        if not pencil.is_regular(0.0):
+    with Pencil(s.A, s.E) as pencil:
+        if not pencil.solver.is_regular(0.0):
             return "it has the eigenvalue 0, to working precision"
         if s.E is None or (symmetry(s.E) == 1 and _is_positive_definite(s.E)):
             if _is_positive_definite(-(s.A + herm(s.A))):
@@ -141,14 +142,14 @@ def _search(pencil: Pencil) -> Iterator[Array]:
     n = pencil.A.shape[0]
     start = x = np.random.default_rng(0).standard_normal(n)
     for _ in range(3):
-        x = pencil.solve(0.0, apply(pencil.E, x[:, None] / norm(x)))[:, 0]
+        x = pencil.solver.solve(0.0, apply(pencil.E, x[:, None] / norm(x)))[:, 0]
     low, high = sorted((1 / norm(x), pencil.scale))
 
     def cayley(sigma: float, x: Array) -> Array:
-        return x + 2 * sigma * pencil.solve(-sigma, apply(pencil.E, x[:, None]))[:, 0]
+        return x + 2 * sigma * pencil.solver.solve(-sigma, apply(pencil.E, x[:, None]))[:, 0]
 
     for sigma in np.geomspace(low, high, 2 + int(math.log(high / low, 30))):
-        pencil.keep_recent(0)
+        pencil.solver.keep_recent(0)
         dtype = float if pencil.real else complex
         operator = LinearOperator((n, n), partial(cayley, sigma), dtype=dtype)
         try:

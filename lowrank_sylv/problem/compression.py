@@ -10,17 +10,26 @@ from functools import cache
 
 import numpy as np
 
-from ..linalg.arrays import Array, herm, norm, random_signs
+from ..linalg.arrays import EPS, Array, herm, norm, random_signs
 from ..linalg.operators import Operator, apply, project, sandwich
 from ..linalg.svd import svd
-from ..methods.method import Iterate
-from ..tall.lowrank import LowRank, is_hermitian, orthonormal, trusted
+from ..tall.lowrank import (
+    LowRank,
+    as_dense,
+    as_lowrank,
+    is_hermitian,
+    orthonormal,
+    space_of,
+    unchecked,
+)
 from .monitor import Monitor
-from .problem import Problem, paired
-from .residual import as_dense, as_lowrank, residual_norm
-from .solution import Status
+from .problem import Problem
+from .residual import residual_norm
+from .solution import Iterate, Status
 
 _NOISE = 1.05  # truncation that raises the residual by less than this factor is free
+_AIM, _SECOND_AIM = 0.9, 0.8  # shares of the tolerance, which leave room for the sketch's error
+_PROBES = 32  # random columns on each side, which give a norm within a few percent
 
 
 @dataclass(frozen=True)
@@ -67,24 +76,25 @@ def compress(
     (Q, Z), (U, s, V) = bases, triplets
     size = sketch.truncations(U, s, V)
     tolerance, untruncated = monitor.rtol * problem.norm_C, size(len(s))
-    aim = 0.9 * tolerance
+    aim = _AIM * tolerance
     while True:
         aim = max(aim, _NOISE * untruncated)
         needed = bisect_left(range(len(s)), True, key=lambda r, aim=aim: size(r) <= aim)  # type: ignore[misc]
         r = min(needed, monitor.max_rank or needed)
         left = apply(Q, U[:, :r])
-        X = trusted(left, left if Z is Q and V is U else apply(Z, V[:, :r]), np.diag(s[:r]))
+        right = left if Z is Q and V is U else apply(Z, V[:, :r])
+        X = unchecked(left, right, np.diag(s[:r]), problem.operator.space)
         residual = residual_norm(problem, X)
         if residual > tolerance and r < needed:
             monitor.status = monitor.status if monitor.status is Status.STOPPED else Status.MAX_RANK
         if residual <= tolerance or r < needed or size(r) <= _NOISE * untruncated:
             return Iterate(X, residual / problem.norm_C)
-        aim = size(r) * 0.8 * tolerance / residual
+        aim = size(r) * _SECOND_AIM * tolerance / residual
 
 
 def compress_dense(problem: Problem, monitor: Monitor, X: Array) -> Iterate:
     triplets = svd(X, hermitian=problem.hermitian)
-    sketch = Sketch(problem.terms, as_dense(problem.C))
+    sketch = Sketch(problem.operator.terms, as_dense(problem.C))
     best = compress(problem, monitor, (None, None), triplets, sketch)
     return or_untruncated(problem, monitor, best, lambda: as_lowrank(X))
 
@@ -102,13 +112,12 @@ def or_untruncated(
 def compress_factors(problem: Problem, monitor: Monitor, X: LowRank) -> Iterate:
     """Compress an X whose factors are not orthonormal."""
     Q, Z, triplets = factored_svd(X)
-    C, rng = as_lowrank(problem.C), np.random.default_rng(1)
-    probes = [random_signs(rng, n, 32) for n in problem.shape]
-    left, right = (
-        [project(probe, P, basis) for P in side.operators]
-        for side, probe, basis in zip((problem.left, problem.right), probes, (Q, Z), strict=True)
-    )
-    sketch = Sketch(paired(left, right), probes[0].T @ C @ probes[1])
+    operator, C, space = problem.operator, as_lowrank(problem.C), problem.operator.space
+    rng = space.generator(1)
+    G, H = (random_signs(rng, n, _PROBES) for n in operator.shape)
+    left = [space.sum(project(G, P, Q)) for P in operator.left]
+    right = [space.sum(project(H, P, Z)) for P in operator.right]
+    sketch = Sketch(operator.pair(left, right), space.inner(G, C.U) @ C.core @ space.inner(C.V, H))
     return compress(problem, monitor, (Q, Z), triplets, sketch)
 
 
@@ -118,8 +127,8 @@ def factored_svd(X: LowRank) -> tuple[Array, Array, tuple[Array, Array, Array]]:
     if X.U is X.V and np.array_equal(X.core, np.diag(d)) and ((d > 0).all() or (d < 0).all()):
         # X = ±W Wᴴ has the eigenvalues of Wᴴ W, which are then as accurate as X itself.
         root = np.sqrt(np.abs(d))
-        U, s, _ = svd((herm(X.U) @ X.U) * np.outer(root, root), hermitian=True)
-        s = np.maximum(np.abs(s), 1e-17 * s.max(initial=0.0))
+        U, s, _ = svd(space_of(X).inner(X.U, X.U) * np.outer(root, root), hermitian=True)
+        s = np.maximum(np.abs(s), EPS / 20 * s.max(initial=0.0))
         U = root[:, None] * U / np.sqrt(s)
         return X.U, X.U, (U, s * np.sign(d), U)
     X, e = orthonormal(X)

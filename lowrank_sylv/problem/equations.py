@@ -1,7 +1,6 @@
 """The equations, as the user states them."""
 
-import math
-from dataclasses import replace
+import copy
 from typing import Any
 
 import numpy as np
@@ -9,16 +8,27 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError
-from ..linalg.arrays import Array, herm, peak_exponent, scaled
+from ..linalg.arrays import Array, herm, norm
 from ..linalg.checks import as_array, as_sparse, describe, require_shape
-from ..linalg.operators import Factored, Operator, combine, identity_like
-from ..tall.lowrank import LowRank
-from .problem import Problem, Side, core_of, normalized
-from .residual import residual_norm
+from ..linalg.operators import (
+    Factored,
+    Operator,
+    factored_if_thin,
+    identity_like,
+    same,
+    sparse_if_cheaper,
+)
+from ..shifted.choice import SolverOption
+from ..tall.lowrank import LowRank, Matrix, copied, space_of
+from .operator import Factors, SplitOperator, TermOperator
+from .route import Route, Routes, users_residual
+from .transform import IDENTITY, Cayley, Transform
+
+_LARGEST = 2.0**1021  # the norm of a factor from which a sum of two may overflow
 
 
 class Equation:
-    """What the three kinds of equation share."""
+    """What all kinds of equation share. An equation holds copies of the arrays it was given."""
 
     A: Operator
     B: Operator
@@ -38,36 +48,24 @@ class Equation:
 
         Where C = 0, it is the norm of the left side.
         """
-        X, problem = self._unknown("X", X), self._stated()
-        with np.errstate(over="ignore", invalid="ignore"):
-            X = problem.scale(X)
-            if not np.isfinite(core_of(X)).all():
-                return math.inf
-            size = residual_norm(problem, X)
-        size = size / problem.norm_C if problem.norm_C else scaled(size, problem.exponent_C)
-        return math.inf if math.isnan(size) else float(size)
+        X = unknown(self, "X", X)
+        return users_residual(Route(self._operator()).pose(self.C), X)
 
     def __repr__(self) -> str:
         form = f"rank {self.C.rank}" if isinstance(self.C, LowRank) else "dense"
         return f"<{type(self).__name__} {describe(self.shape)}, {len(self.N)} N terms, C {form}>"
 
-    def _unknown(self, name: str, X: Any) -> Array | LowRank:
-        """Check a matrix that has the shape of X."""
-        if not isinstance(X, LowRank):
-            X = as_array(name, X, f"Pass {name} as a LowRank(U, V), which is never formed.")
-        require_shape(name, X, self.shape, "A" if self.B is self.A else "A and B")
-        result: Array | LowRank = X
-        return result
+    def _operator(self, linear_solver: SolverOption = None) -> TermOperator:
+        """The user's own terms, by which an X is judged."""
+        left = right = _factors(self.A, self.E, self.N)
+        if not (self.B is self.A and self.F is self.E and self.M is self.N):
+            right = _factors(self.B, self.F, self.M)
+            right = left if all(map(same, left, right)) else right
+        return SplitOperator.of(left, right, space_of(self.C), linear_solver)
 
-    def _problem(self) -> Problem:
-        """The form that the methods solve."""
-        return self._stated()
-
-    def _stated(self) -> Problem:
-        """The form that judges an X: the user's terms, scaled but not mixed."""
-        left = _side(self.A, self.E, self.N)
-        one_sided = self.B is self.A and self.F is self.E and self.M is self.N
-        return normalized(left, left if one_sided else _side(self.B, self.F, self.M), self.C)
+    def _split(self) -> Transform:
+        """What makes a `SplitOperator` of those terms."""
+        return IDENTITY
 
 
 class Sylvester(Equation):
@@ -104,7 +102,7 @@ class Sylvester(Equation):
             raise InputError(
                 f"N has {len(self.N)} terms and M has {len(self.M)}. Each term Nᵢ X Mᵢᴴ needs both."
             )
-        self.C = self._unknown("C", C)
+        self.C = copied(unknown(self, "C", C))
 
 
 class _OneSided(Equation):
@@ -112,7 +110,7 @@ class _OneSided(Equation):
 
     def __init__(self, A: Any, C: Any, *, N: Any = (), E: Any = None) -> None:
         self.A, self.E, self.N = self.B, self.F, self.M = _coefficients("AEN", A, E, N)
-        self.C = self._unknown("C", C)
+        self.C = copied(unknown(self, "C", C))
 
 
 class Lyapunov(_OneSided):
@@ -144,16 +142,55 @@ class Stein(_OneSided):
     True
     """
 
-    def _stated(self) -> Problem:
-        side = _side(self.A, self.E, self.N)
-        E = identity_like(side.A) if side.E is None else side.E
-        return normalized(Side(side.A, E * -1.0, side.N), Side(E, side.A, side.N), self.C)
+    def _operator(self, linear_solver: SolverOption = None) -> TermOperator:
+        A, E, *N = _factors(self.A, self.E, self.N)
+        E = identity_like(A) if E is None else E
+        left, right, partners = (A, E * -1.0, *N), (A, E, *N), tuple(range(2 + len(N)))
+        return TermOperator(left, right, partners, self.shape, space_of(self.C), linear_solver)
 
-    def _problem(self) -> Problem:
-        # The left side is that of the Lyapunov equation for A − E and (A + E)/2.
-        side = _side(self.A, self.E, self.N)
-        side = Side(combine(side.A, -1.0, side.E), combine(side.A, 1.0, side.E) * 0.5, side.N)
-        return replace(normalized(side, side, self.C), discrete=True, stated=self._stated())
+    def _split(self) -> Transform:
+        return Cayley()
+
+
+def require_equation(equation: object) -> None:
+    if not isinstance(equation, Equation):
+        raise InputError(
+            f"equation must be a Sylvester, Lyapunov or Stein, not {type(equation).__name__}."
+        )
+
+
+def routes(
+    equation: Equation, linear_solver: SolverOption = None, *, equilibrate: bool = True
+) -> Routes:
+    return Routes(equation._operator(linear_solver), equation._split(), equilibrate=equilibrate)
+
+
+def snapshot(equation: Equation) -> Equation:
+    """A copy that no later change to the equation's arrays reaches. Operators cannot be copied."""
+
+    def duplicate(value: Any) -> Any:
+        if id(value) not in done:
+            if isinstance(value, tuple):
+                done[id(value)] = tuple(map(duplicate, value))
+            elif isinstance(value, np.ndarray | LowRank):
+                done[id(value)] = copied(value)
+            else:
+                done[id(value)] = value.copy() if sp.issparse(value) else value
+        return done[id(value)]
+
+    done: dict[int, Any] = {}
+    twin = copy.copy(equation)
+    vars(twin).update({name: duplicate(value) for name, value in vars(equation).items()})
+    return twin
+
+
+def unknown(equation: Equation, name: str, X: Any) -> Matrix:
+    """Check a matrix that has the shape of X."""
+    if not isinstance(X, LowRank):
+        X = as_array(name, X, f"Pass {name} as a LowRank(U, V), which is never formed.")
+    require_shape(name, X, equation.shape, "A" if equation.B is equation.A else "A and B")
+    result: Matrix = X
+    return result
 
 
 def _coefficients(
@@ -175,13 +212,12 @@ def _coefficients(
 
 def _operator(name: str, value: Any) -> Operator:
     if isinstance(value, LowRank):
-        return value
+        return copied(value)
     if isinstance(value, LinearOperator):
         _probe(name, value)
         return value
-    P: Operator = as_sparse(name, value) if sp.issparse(value) else as_array(name, value)
-    entries: Array = P.data if sp.issparse(P) else P
-    if peak_exponent(entries) + max(P.shape).bit_length() > 1022:
+    P: Operator = as_sparse(name, value) if sp.issparse(value) else copied(as_array(name, value))
+    if not norm(P if isinstance(P, np.ndarray) else P.data) * max(P.shape) ** 0.5 < _LARGEST:
         raise InputError(f"{name} is so large that its norm may overflow. Scale the equation down.")
     return P
 
@@ -194,6 +230,11 @@ def _probe(name: str, operator: Any) -> None:
         image = operator @ np.ones((operator.shape[1], 1), np.result_type(operator.dtype, float))
     except ValueError as error:
         raise InputError(f"{name} cannot be applied to a column: {error}") from error
+    if np.size(image) != operator.shape[0]:  # SciPy 1.18 leaves this check to us
+        raise InputError(
+            f"{name} cannot be applied to a column: it returns {np.size(image)} entries, and not "
+            f"{operator.shape[0]}."
+        )
     if not np.isfinite(image).all():
         raise InputError(f"{name} returns NaN or infinite entries.")
     if np.iscomplexobj(image) and operator.dtype.kind != "c" and image.imag.any():
@@ -223,12 +264,14 @@ def _depth(value: Any) -> int:
     return len(getattr(value, "shape", ()))
 
 
-def _side(A: Operator, E: Operator, N: tuple[Operator, ...]) -> Side:
-    def plain(P: Operator) -> Operator:
-        if not isinstance(P, LowRank):
-            return P
-        if P.U.shape[1] < P.V.shape[1]:
-            return Factored(P.U, P.V @ herm(P.core))
-        return Factored(P.U @ P.core, P.V)
+def _factors(A: Operator, E: Operator, N: tuple[Operator, ...]) -> Factors:
+    """One side's factors, each stored as it is best applied."""
+    return _stored(A), _stored(E), *(factored_if_thin(_stored(P)) for P in N)
 
-    return Side(plain(A), plain(E), tuple(map(plain, N)))
+
+def _stored(P: Operator) -> Operator:
+    if not isinstance(P, LowRank):
+        return sparse_if_cheaper(P)
+    if P.U.shape[1] < P.V.shape[1]:
+        return Factored(P.U, P.V @ herm(P.core))
+    return Factored(P.U @ P.core, P.V)

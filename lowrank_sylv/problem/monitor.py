@@ -3,15 +3,34 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from .solution import Progress, Status
+
+_GAIN = 0.99  # a residual must fall by this factor to count as a new best
+_NEAR_FLOOR = 10  # within this factor of rounding, a residual mostly wanders
+_GAIN_AT_FLOOR, _PATIENCE_AT_FLOOR = 0.7, 3  # so only a clear gain counts, and waiting is useless
+_RISE = 1.5  # a residual that has climbed by this factor is diverging, not standing still
+_TINY = 1e-8  # growth is measured from here at least, as rounding can undo a smaller residual
+
+
+class Limits(NamedTuple):
+    """When a method gives up."""
+
+    maxiter: int  # unless the user set a limit
+    patience: float  # the iterations that it may go without a new best residual
+    growth: float = 1e8  # how far above the best its residual may rise: half of the digits
 
 
 @dataclass
 class Monitor:
-    """Follows a solve. `status` is None until there is a reason to give up."""
+    """Follows one method. `status` is None until there is a reason to give up.
+
+    `maxiter` counts the whole `history`, which earlier methods may have begun.
+    """
 
     rtol: float
+    limits: Limits
     maxiter: int | None = None
     max_rank: int | None = None
     observer: Callable[[Progress], bool] | None = None
@@ -19,21 +38,8 @@ class Monitor:
     solves: int = 0
     status: Status | None = None
 
-    def begin(self, *, maxiter: int, patience: float, growth: float = 1e8) -> None:
-        """Start a method, which gives its own limits.
-
-        Parameters
-        ----------
-        maxiter : int
-            Its iterations, unless the user set a limit.
-        patience : float
-            The iterations that it may go without a new best residual.
-        growth : float
-            How far above the best its residual may rise.
-        """
-        self._last = len(self.history) + maxiter if self.maxiter is None else self.maxiter
-        self._patience, self._growth = patience, growth
-        self.status = None
+    def __post_init__(self) -> None:
+        self._last = self.maxiter or len(self.history) + self.limits.maxiter
         self.restart()
 
     def restart(self, *, forgive: bool = False) -> None:
@@ -45,19 +51,19 @@ class Monitor:
     def record(self, residual: float, rank: int | None = None, floor: float = 0.0) -> bool:
         """Count an iteration, and say whether to give up. `floor` is the level of rounding."""
         self.history.append(residual := float(residual))
-        # Near the floor, only a clear gain is progress, and there is no point in waiting long.
-        at_floor = residual <= 10 * floor
-        if residual < (0.7 if at_floor else 0.99) * self._best:
+        _, patience, growth = self.limits
+        at_floor = residual <= _NEAR_FLOOR * floor
+        if residual < (_GAIN_AT_FLOOR if at_floor else _GAIN) * self._best:
             self._best, self._idle = residual, 0
         else:
             self._idle += 1
 
         if self.observer and self.observer(Progress(len(self.history), residual, rank)):
             self.status = Status.STOPPED
-        elif not residual <= self._growth * max(self._best, 1e-8) or math.isinf(residual):
+        elif not residual <= growth * max(self._best, _TINY) or math.isinf(residual):
             self.status = Status.DIVERGED
-        elif self._idle >= (min(3, self._patience) if at_floor else self._patience):
-            rising = residual > 1.5 * self._best and residual == max(self.history[-self._idle :])
+        elif self._idle >= (min(_PATIENCE_AT_FLOOR, patience) if at_floor else patience):
+            rising = residual > _RISE * self._best and residual == max(self.history[-self._idle :])
             self.status = Status.DIVERGED if rising and not at_floor else Status.STAGNATED
         elif len(self.history) >= self._last:
             self.status = Status.MAX_ITERATIONS

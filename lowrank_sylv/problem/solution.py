@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..linalg.checks import describe
-from ..tall.lowrank import LowRank
+from ..tall.lowrank import LowRank, Matrix
 
 
 class Status(Enum):
@@ -16,7 +16,7 @@ class Status(Enum):
     CONVERGED
         The true residual is at most ``rtol``.
     ROUNDING_LIMIT
-        The residual is small, and rounding allows no less. `solve` warns.
+        Rounding allows no smaller residual. `solve` warns.
     MAX_ITERATIONS, MAX_RANK
         The method reached ``maxiter`` or ``max_rank``, or its own default for it.
     STAGNATED, DIVERGED
@@ -32,6 +32,13 @@ class Status(Enum):
     STAGNATED = "stagnated"
     DIVERGED = "diverged"
     STOPPED = "stopped"
+
+
+class Iterate(NamedTuple):
+    """An X with its true relative residual."""
+
+    X: Matrix
+    residual: float
 
 
 @dataclass(frozen=True)

@@ -1,75 +1,71 @@
-"""Direct solvers for A + σ E, and the protocol by which a user brings another."""
+"""Direct solvers for A + σ E."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from functools import cache, cached_property
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
+from ..errors import InputError
 from ..linalg.arrays import Array
-from ..linalg.operators import Operator, symmetry
+from ..linalg.lazy import lazy
+from ..linalg.operators import MADE_DENSE, Operator, bandwidth, dense, is_matrix, symmetry
+from .solver import NARROW, BlockSolve, ShiftedSolver
+
+if TYPE_CHECKING:
+    from .pencil import Pencil
 
 Solve: TypeAlias = Callable[..., Array]
-Factor: TypeAlias = Callable[[complex], Solve]
 
 _log = logging.getLogger(__name__)
 
-_NARROW = 8  # the half-bandwidth up to which LAPACK's band solvers beat a sparse LU
+_LEAST_SPARSE = 4  # LAPACK's wrappers for bands refuse a smaller order
+_STRONG_DIAGONAL = 0.05  # its share of each row from which the pivots stay on the diagonal
+_PIVOT_THRESHOLD = 1e-3  # a diagonal pivot is then refused only if it is this small
+_WIDE_PANELS = 300_000  # the entries from which SuperLU gains by wider panels
 
 
-class LinearSolver(Protocol):
-    """What ``linear_solver=`` takes.
+class DirectSolver(ShiftedSolver):
+    """One factorization for each shift, which also serves the adjoint pencil."""
 
-    It is called with (A, E) for each side of X, and returns a context manager that lasts for the
-    solve. That yields ``factor``, and ``factor(shift)`` returns a function that solves
-    (A + shift · E) x = b for an n × k block b.
+    def __init__(self, pencil: "Pencil", origin: "DirectSolver | None" = None) -> None:
+        super().__init__(pencil)
+        self._is_adjoint = origin is not None
+        self._direct: Direct = origin._direct if origin else Direct(*_with_entries(pencil))
+        self._factors: WeakValueDictionary[complex, Solve] = (
+            origin._factors if origin else WeakValueDictionary()
+        )
 
-    E is a sparse identity where the equation has none. A shift is a float unless it is complex,
-    and b is real if A, E and the shift are. A singular matrix raises ``LinAlgError``, or a
-    ``RuntimeError`` that says "singular", in ``factor`` or in the solve.
+    def _factor(self, shift: complex) -> BlockSolve:
+        # Of a real pencil only shifts above the axis are factored, so its adjoint is a transpose.
+        transposed = self._is_adjoint and self.pencil.real and shift.imag
+        own = shift.conjugate() if self._is_adjoint and not transposed else shift
+        solve = self._factors[own] = self._factors.get(own) or self._direct.factor(own)
+        if transposed:
+            return lambda b, rtol: solve(b.conj(), adjoint=True).conj()
+        adjoint = self._is_adjoint
+        return lambda b, rtol: solve(b, adjoint=adjoint)
 
-    Examples
-    --------
-    >>> @contextmanager
-    ... def superlu(A, E):
-    ...     yield lambda shift: splu((A + shift * E).tocsc()).solve
-    """
-
-    def __call__(self, A: Any, E: Any, /) -> AbstractContextManager[Factor]: ...
-
-
-@contextmanager
-def direct(A: Operator, E: Operator) -> Iterator[Factor]:
-    """The default `LinearSolver`."""
-    yield Direct(A, E).factor
-
-
-def is_narrow(*matrices: Operator) -> bool:
-    """Whether all are sparse with a narrow band, so that factoring costs no more than solving."""
-    return all(A is None or (sp.issparse(A) and bandwidth(A) <= _NARROW) for A in matrices)
+    def _adjoint(self, pencil: "Pencil") -> ShiftedSolver:
+        solver = DirectSolver(pencil, self)
+        solver.prepare(shift.conjugate() for shift in self.shifts)
+        return solver
 
 
-def bandwidth(A: Any) -> int:
-    entries = A.tocoo(copy=False)
-    return int(np.abs(entries.row - entries.col).max(initial=0))
-
-
-def separator_size(A: Operator) -> float:
-    """About how many unknowns cut the graph of a sparse A in two: its mean reordered profile."""
-    if not sp.issparse(A):
-        return 0.0
-    entries = sp.coo_array(A)
-    position = np.argsort(reverse_cuthill_mckee(sp.csr_matrix(A)))
-    i, j = position[entries.row], position[entries.col]
-    profile = np.zeros(len(position), int)
-    np.maximum.at(profile, np.maximum(i, j), np.abs(i - j))
-    return float(profile.mean())
+def _with_entries(pencil: "Pencil") -> list[Operator]:
+    if pencil.n > MADE_DENSE and not all(map(is_matrix, pencil.matrices)):
+        raise InputError(
+            "A LinearOperator as A, B, E or F cannot be factored. Pass a sparse matrix, or a "
+            "method with a solver of your own, such as Adaptive(linear_solver=...)."
+        )
+    return [P if is_matrix(P) else dense(P) for P in pencil.matrices]
 
 
 class Direct:
@@ -82,22 +78,22 @@ class Direct:
         self.A, self.E = A, E
         self._analysis: Any = None
 
-    @cached_property
+    @lazy
     def _hermitian(self) -> bool:
         return symmetry(self.A) == 1 and symmetry(self.E) == 1
 
-    @cached_property
+    @lazy
     def _bandwidth(self) -> int:
         return max(bandwidth(self.A), bandwidth(self.E))
 
     def factor(self, shift: complex) -> Solve:
         K = self.A + shift * self.E
-        if not sp.issparse(K) or K.shape[0] < 4:
+        if not sp.issparse(K) or K.shape[0] < _LEAST_SPARSE:
             return _dense(K.toarray() if sp.issparse(K) else np.asarray(K))
         hermitian = self._hermitian and shift.imag == 0
         if self._bandwidth <= 1:
             return (hermitian and _definite_tridiagonal(K)) or _tridiagonal(K)
-        if self._bandwidth <= _NARROW:
+        if self._bandwidth <= NARROW:
             return _banded(K, self._bandwidth)
         return (hermitian and self._cholmod(K)) or _superlu(K)
 
@@ -111,7 +107,10 @@ class Direct:
             pattern = (abs(self.A) + abs(self.E)).astype(K.dtype)
             self._analysis = cholmod.analyze(_for_cholmod(pattern))
         try:
-            factor = self._analysis.cholesky(_for_cholmod(sign * K))
+            # OpenMP's workers end with the thread that started them. Left alive, they would be
+            # missing in a forked child, whose next factorization would wait for them for ever.
+            with ThreadPoolExecutor(1) as thread:
+                factor = thread.submit(self._analysis.cholesky, _for_cholmod(sign * K)).result()
         except cholmod.CholmodError:
             return None
         # The simplicial mode accepts an indefinite matrix, for which it is unstable.
@@ -143,20 +142,29 @@ def _cholmod_module() -> Any:
 
 def _superlu(K: Any) -> Solve:
     K = sp.csc_array(K)
+    K.eliminate_zeros()
     K.indices, K.indptr = K.indices.astype(np.intc), K.indptr.astype(np.intc)
     # A symmetric ordering halves the fill, but only while the pivots stay on the diagonal.
     diagonal = np.abs(K.diagonal())
+    # On a structurally singular matrix SuperLU calls BLAS with illegal arguments, or crashes.
+    if not diagonal.all() and structural_rank(K) < K.shape[0]:
+        raise np.linalg.LinAlgError("The matrix is structurally singular.")
     off_diagonal = abs(K) @ np.ones(K.shape[0]) - diagonal
     options = {}
-    if (diagonal >= 0.05 * off_diagonal).all():
+    if (diagonal >= _STRONG_DIAGONAL * off_diagonal).all():
         options = {
             "permc_spec": "MMD_AT_PLUS_A",
-            "diag_pivot_thresh": 1e-3,
+            "diag_pivot_thresh": _PIVOT_THRESHOLD,
             "relax": 1,
-            "panel_size": 4 if K.nnz < 300_000 else 10,
+            "panel_size": 4 if K.nnz < _WIDE_PANELS else 10,
             "options": {"SymmetricMode": True},
         }
-    lu = splu(K, **options)
+    try:
+        lu = splu(K, **options)
+    except RuntimeError as error:  # it has two ways to say that it found no pivot
+        if "singular" in str(error) or "failed to factorize" in str(error):
+            raise np.linalg.LinAlgError("The matrix is singular.") from error
+        raise
     return lambda b, adjoint=False: lu.solve(b, "H" if adjoint else "N")
 
 

@@ -9,12 +9,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
-from ..linalg.arrays import Array, column_norms, herm
-from ..linalg.operators import apply, is_matrix
+from ..linalg.arrays import EPS, Array, column_norms, norm
+from ..linalg.operators import apply
 from ..tall.orthogonal import extend
 from .pencil import Pencil
 
 Shift = tuple[complex, complex]
+
+_INVERSE_STEPS, _POWER_STEPS = 4, 12  # enough to find each end of a spectrum within the margins
+_MARGINS = 0.9, 1.2  # Ritz values lie inside the spectrum, so its interval is widened
+_LONGEST_CYCLE = 24  # past this, more shifts gain almost nothing on any spectrum
+_GRID = 200  # points on which the gain of a cycle is measured
+_LEAST_DAMPING = 1e-8  # a shift keeps this share of its size away from the imaginary axis
+_CANDIDATES = 16  # the heaviest Ritz values of each side that are paired
+_BATCH, _BATCH_GAIN = 8, 1e-2  # the model is trusted for so many shifts, or for this gain
+_STEP_GAIN = 1e-3  # a model that promises more from one step is not believed
+_NEARLY_REAL = 0.3  # up to this slope a real shift does about as well, at a quarter of the cost
 
 
 def real_interval(pencil: Pencil, W: Array) -> tuple[float, float] | None:
@@ -22,25 +32,23 @@ def real_interval(pencil: Pencil, W: Array) -> tuple[float, float] | None:
 
     Inverse iteration from the block W finds the low end, as far as W excites it.
     """
-    A, E = pencil.A, pencil.E
-    if not pencil.is_regular(0.0):
+    A, E, space, solver = pencil.A, pencil.E, pencil.space, pencil.solver
+    if not solver.is_regular(0.0):
         return None
-    mass = np.abs(E.diagonal())[:, None] if is_matrix(E) else np.ones((1, 1))
-    if not mass.all():
+    mass = np.abs(E.diagonal())[:, None] if hasattr(E, "diagonal") else np.ones((1, 1))
+    if space.max(not mass.all()):
         return None
-    rng = np.random.default_rng(0)
-    low, high = (
-        [pencil.solve(0.0, W @ rng.random((W.shape[1], 1)))],
-        [rng.random((len(W), 1)) - 0.5],
-    )
-    for _ in range(4):
-        low.append(pencil.solve(0.0, apply(E, low[-1] / column_norms(low[-1]))))
-    for _ in range(12):
-        high.append(apply(A, high[-1] / column_norms(high[-1])) / mass)
-    values = _ritz(pencil, np.hstack(low + high[-6:]), W)[0].real * pencil.orientation
+    low = [solver.solve(0.0, W @ np.random.default_rng(0).random((W.shape[1], 1)))]
+    high = [space.generator(1).random((len(W), 1)) - 0.5]
+    for _ in range(_INVERSE_STEPS):
+        low.append(solver.solve(0.0, apply(E, low[-1] / space.norm(low[-1]))))
+    for _ in range(_POWER_STEPS):
+        high.append(apply(A, high[-1] / space.norm(high[-1])) / mass)
+    span = np.hstack(low + high[-_POWER_STEPS // 2 :])
+    values = _ritz(pencil, span, W)[0].real * pencil.orientation
     if not len(values) or values.min() <= 0:
         return None
-    return 0.9 * values.min(), 1.2 * values.max()
+    return _MARGINS[0] * values.min(), _MARGINS[1] * values.max()
 
 
 def wachspress(low: float, high: float, count: int) -> Array:
@@ -57,14 +65,14 @@ def cycle(low: float, high: float, gain: float, factor_cost: float) -> Array:
 
     `factor_cost` is that of a factorization, counted in steps.
     """
-    grid = np.geomspace(low, high, 200)[:, None]
+    grid = np.geomspace(low, high, _GRID)[:, None]
 
     def cost(shifts: Array) -> float:
         rate = np.abs((grid - shifts) / (grid + shifts)).prod(axis=1).max() ** 2
         cycles = np.log(gain) / np.log(np.clip(rate, 1e-300, 1 - 1e-12))
         return float(len(shifts) * (factor_cost + max(cycles, 1.0)))
 
-    return min((wachspress(low, high, count) for count in range(1, 25)), key=cost)
+    return min((wachspress(low, high, count) for count in range(1, _LONGEST_CYCLE + 1)), key=cost)
 
 
 class Model(NamedTuple):
@@ -80,16 +88,16 @@ def model(pencil: Pencil, recent: Array, W: Array) -> Model:
     if not len(values):
         return Model(np.array([pencil.orientation * pencil.scale + 0j]), np.ones(1))
     # Ritz values may stray over the imaginary axis, where a shift would raise the residual.
-    real = np.maximum(np.abs(values.real), 1e-8 * np.abs(values) + 1e-15 * pencil.scale)
+    real = np.maximum(np.abs(values.real), _LEAST_DAMPING * np.abs(values) + 4 * EPS * pencil.scale)
     return Model(pencil.orientation * real + 1j * values.imag, weights / (weights.max() or 1.0))
 
 
 def _ritz(pencil: Pencil, span: Array, W: Array) -> tuple[Array, Array]:
-    Q = extend(span[:, :0], span)[0]
-    A, E = (herm(Q) @ apply(P, Q) for P in (pencil.A, pencil.E))
+    Q = extend(span[:, :0], span, space=pencil.space)[0]
+    A, E, W = (pencil.space.inner(Q, Z) for Z in (apply(pencil.A, Q), apply(pencil.E, Q), W))
     try:
         values, X = np.linalg.eig(np.linalg.solve(E, A))
-        coefficients = np.linalg.solve(E @ X, herm(Q) @ W)
+        coefficients = np.linalg.solve(E @ X, W)
     except np.linalg.LinAlgError:
         return np.zeros(0), np.zeros(0)
     return values, column_norms(coefficients.T) * column_norms(E @ X)
@@ -107,7 +115,7 @@ def greedy(
     if tied:
         new = [(a, a.conjugate()) for a in alphas]
     else:
-        new = [(a, b.conjugate()) for a in alphas[:16] for b in betas[:16]]
+        new = [(a, b.conjugate()) for a in alphas[:_CANDIDATES] for b in betas[:_CANDIDATES]]
     alpha, beta = np.array(known + new, complex).T[:, :, None]
     double = real & ((alpha.imag != 0) | (beta.imag != 0))
 
@@ -121,10 +129,10 @@ def greedy(
     costs = steps * (1 + factor_cost * (np.arange(len(steps)) >= len(known)))
     u, v = left.weights + 1e-30, right.weights + 1e-30
     chosen: list[Shift] = []
-    start = np.linalg.norm(u) * np.linalg.norm(v)
-    while len(chosen) < 8 and (size := np.linalg.norm(u) * np.linalg.norm(v)) > 1e-2 * start:
+    start = norm(u) * norm(v)
+    while len(chosen) < _BATCH and (size := norm(u) * norm(v)) > _BATCH_GAIN * start:
         after = np.linalg.norm(on_left * u, axis=1) * np.linalg.norm(on_right * v, axis=1)
-        i = int(np.argmin(np.log(np.maximum(after / size, 1e-3)) / costs))
+        i = int(np.argmin(np.log(np.maximum(after / size, _STEP_GAIN)) / costs))
         chosen.append((complex(alpha[i, 0]), complex(beta[i, 0])))
         u, v, costs[i] = u * on_left[i], v * on_right[i], steps[i]
     return chosen
@@ -136,6 +144,8 @@ def _candidates(values: Array, weights: Array, real: bool) -> list[complex]:
     if real:
         values = values[values.imag >= 0]
         values = np.where(
-            values.imag < 0.3 * np.abs(values.real), np.sign(values.real) * np.abs(values), values
+            values.imag < _NEARLY_REAL * np.abs(values.real),
+            np.sign(values.real) * np.abs(values),
+            values,
         )
     return list(map(complex, values))

@@ -3,20 +3,22 @@
 Every operation on the tall basis is here.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.arrays import Array, herm, inner, random_signs
+from ..linalg.lazy import lazy
 from ..linalg.operators import Factored, Operator, adjoint, apply, dense, project, symmetry
-from ..problem.problem import Side
 from .orthogonal import extend
+from .space import TallSpace
 from .stack import Stack
 
-_PROBES = 8
+_PROBES = 8  # enough random columns to estimate a norm within about a third
+_RESERVED = 192  # columns that most solves stay within; pages that are never touched cost nothing
+_CACHED_ROWS = 2048  # rows of a block that stay in the cache
 
 
 class Basis:
@@ -26,25 +28,29 @@ class Basis:
     one of a `Factored` operator, [Ψ, Q]ᴴ T.
     """
 
-    def __init__(self, side: Side, C: Array, dtype: np.dtype[Any], seed: int) -> None:
-        self.side, self.size, self.C = side, 0, C
-        self._rng = np.random.default_rng(seed)
-        self._columns = np.empty((side.n, min(side.n // 4, 192)), dtype, order="F")
-        self._probe = random_signs(self._rng, side.n, _PROBES)
+    def __init__(
+        self, space: TallSpace, factors: Sequence[Operator], C: Array, dtype: Any, seed: int
+    ) -> None:
+        self.space, self.size, self.C = space, 0, C
+        self.rows, self.n = len(C), space.size(len(C))
+        self._rng = space.generator(seed)
+        self._columns = np.empty((self.rows, min(self.n // 4, _RESERVED)), dtype, order="F")
+        self._probe = random_signs(self._rng, self.rows, _PROBES)
 
-        operators = dict(enumerate(side.operators))
-        self._factored = {i: P for i, P in operators.items() if i > 1 and isinstance(P, Factored)}
+        operators = dict(enumerate(factors))
+        self._identities = [i for i, P in operators.items() if P is None]
+        self._factored = {i: P for i, P in operators.items() if isinstance(P, Factored)}
         self._whole = {i: P for i, P in operators.items() if not (P is None or i in self._factored)}
         self._symmetry = {i: symmetry(P) for i, P in self._whole.items()}
         # The new rows of Qᴴ P Q come from the symmetry of P, or else from Pᴴ.
         adjoints = {i: adjoint(P) for i, P in self._whole.items() if not self._symmetry[i]}
         self._adjoints = {i: P for i, P in adjoints.items() if P is not NotImplemented}
-        self._stack = Stack([*self._whole.values(), *self._adjoints.values()], side.n)
+        self._stack = Stack([*self._whole.values(), *self._adjoints.values()], self.rows)
 
         self._tested = {i: np.zeros((_PROBES, 0), dtype) for i in self._whole}
         self._overlap = np.zeros((_PROBES, 0), dtype)  # Ψᴴ Q
         self._thin = [herm(T) for N in self._factored.values() for T in (N.P, N.Q)] + [herm(C)]
-        self._tested_thin = [herm(T @ self._probe) for T in self._thin]
+        self._tested_thin = [herm(space.sum(T @ self._probe)) for T in self._thin]
 
     @property
     def Q(self) -> Array:
@@ -55,8 +61,8 @@ class Basis:
 
         Returns the new columns, and which columns of W gave them.
         """
-        new, kept = extend(self.Q, W.astype(self._columns.dtype, copy=False), recent)
-        room = self.side.n - self.size
+        new, kept = extend(self.Q, W.astype(self._columns.dtype, copy=False), recent, self.space)
+        room = self.n - self.size
         new, kept = new[:, :room], kept[:room]
         if len(kept):
             self._append(new)
@@ -66,19 +72,20 @@ class Basis:
     def _append(self, new: Array) -> None:
         used, needed = self.size, self.size + new.shape[1]
         if needed > self._columns.shape[1]:
-            old, shape = self._columns, (self.side.n, min(self.side.n, needed * 3 // 2))
+            old, shape = self._columns, (self.rows, min(self.n, needed * 3 // 2))
             self._columns = np.empty(shape, old.dtype, order="F")
             self._columns[:, :used] = old[:, :used]
-        for start in range(0, self.side.n, 2048):  # a transposing copy, so in cache-sized pieces
-            self._columns[start : start + 2048, used:needed] = new[start : start + 2048]
+        for start in range(0, self.rows, _CACHED_ROWS):  # a transposing copy, so in pieces
+            rows = slice(start, start + _CACHED_ROWS)
+            self._columns[rows, used:needed] = new[rows]
         self.size += new.shape[1]
 
     def _project(self, new: Array) -> None:
         """Border the small matrices for the columns that were just appended."""
         k, probe = self.size - new.shape[1], self._probe
         images = self._stack.times(new)
-        products = np.vstack([probe.T @ images, inner(self.Q, images)])
-        blocks = np.hsplit(products, self._stack.count)
+        products = self.space.sum(np.vstack([probe.T @ images, inner(self.Q, images)]))
+        blocks = np.hsplit(products, self._stack.count or 1)
         from_adjoint = dict(zip(self._adjoints, blocks[len(self._whole) :], strict=True))
         old = slice(probe.shape[1], probe.shape[1] + k)
         for (i, P), columns in zip(self._whole.items(), blocks, strict=False):
@@ -88,18 +95,18 @@ class Basis:
             elif i in from_adjoint:
                 rows = herm(from_adjoint[i][old])
             else:
-                rows = project(new, P, self.Q[:, :k])
+                rows = self.space.sum(project(new, P, self.Q[:, :k]))
             self._tested[i] = np.hstack([np.vstack([self._tested[i], rows]), columns])
-        self._overlap = np.hstack([self._overlap, probe.T @ new])
+        self._overlap = np.hstack([self._overlap, self.space.inner(probe, new)])
         self._tested_thin = [
-            np.vstack([tested, herm(T @ new)])
+            np.vstack([tested, herm(self.space.sum(T @ new))])
             for T, tested in zip(self._thin, self._tested_thin, strict=True)
         ]
 
     def rotate(self, T: Array) -> None:
         """Shrink to the span of Q T, for orthonormal T."""
-        for start in range(0, self.side.n, 4096):
-            rows = self._columns[start : start + 4096]
+        for start in range(0, self.rows, _CACHED_ROWS):
+            rows = self._columns[start : start + _CACHED_ROWS]
             rows[:, : T.shape[1]] = rows[:, : self.size] @ T
         self.size, s = T.shape[1], self._probe.shape[1]
         for i, tested in self._tested.items():
@@ -112,33 +119,33 @@ class Basis:
 
     def reprobe(self, width: int) -> None:
         """Draw a new Ψ. One that has steered the basis would flatter the residual."""
-        s, probe = self._probe.shape[1], random_signs(self._rng, self.side.n, width)
+        s, probe = self._probe.shape[1], random_signs(self._rng, self.rows, width)
         if self._transposed is None:
-            blocks = [project(probe, P, self.Q) for P in (*self._whole.values(), None)]
+            tested = np.vstack([project(probe, P, self.Q) for P in (*self._whole.values(), None)])
         else:
-            blocks = np.vsplit(herm(self._transposed.times(probe)) @ self.Q, self._transposed.count)
+            tested = herm(self._transposed.times(probe)) @ self.Q
+        blocks = np.vsplit(self.space.sum(tested), len(self._whole) + 1)
         for i, block in zip(self._whole, blocks, strict=False):
             self._tested[i] = np.vstack([block, self._tested[i][s:]])
         self._probe, self._overlap = probe, blocks[-1]
         self._tested_thin = [
-            np.vstack([herm(T @ probe), tested[s:]])
+            np.vstack([herm(self.space.sum(T @ probe)), tested[s:]])
             for T, tested in zip(self._thin, self._tested_thin, strict=True)
         ]
 
-    @cached_property
+    @lazy
     def _transposed(self) -> Stack | None:
         """The adjoints of the whole operators, and the identity, if all are sparse."""
         if not all(map(sp.issparse, self._whole.values())):
             return None
-        return Stack([*map(adjoint, self._whole.values()), None], self.side.n)
+        return Stack([*map(adjoint, self._whole.values()), None], self.rows)
 
-    def projected(self) -> tuple[Side, Array]:
-        """Qᴴ P Q for each operator P, and Qᴴ times the factor of C."""
-        A, E, *N, C = self._small(lambda tested: tested[self._probe.shape[1] :], None)
-        return Side(A, E, tuple(N)), C
+    def projected(self) -> list[Operator]:
+        """Qᴴ P Q for each operator P, and then Qᴴ times the factor of C."""
+        return self._small(lambda tested: tested[self._probe.shape[1] :], None)
 
-    def split(self) -> list[Operator]:
-        """[Q, Ψ⊥]ᴴ [A Q, E Q, N₁ Q, …, C's factor], where Ψ⊥ is the part of Ψ outside Q."""
+    def probed(self) -> list[Operator]:
+        """[Q, Ψ⊥]ᴴ [P₁ Q, P₂ Q, …, C's factor], where Ψ⊥ is the part of Ψ outside Q."""
         s = self._probe.shape[1]
         return self._small(
             lambda tested: np.vstack([tested[s:], tested[:s] - self._overlap @ tested[s:]]),
@@ -146,7 +153,8 @@ class Basis:
         )
 
     def _small(self, rows: Callable[[Array], Array], identity: Operator) -> list[Operator]:
-        small = {1: identity} | {i: rows(tested) for i, tested in self._tested.items()}
+        small = dict.fromkeys(self._identities, identity)
+        small |= {i: rows(tested) for i, tested in self._tested.items()}
         for j, i in enumerate(self._factored):
             P, Q = self._tested_thin[2 * j : 2 * j + 2]
             N = Factored(rows(P), Q[self._probe.shape[1] :])
@@ -154,8 +162,8 @@ class Basis:
         return [*(small[i] for i in sorted(small)), rows(self._tested_thin[-1])]
 
     def combine(self, Y: list[Array]) -> Array:
-        """A Q Y₀ + E Q Y₁ + N₁ Q Y₂ + … + (C's factor) Y₋₁."""
-        plain = Y[1] if self.side.E is None else np.zeros_like(Y[1])
+        """P₁ Q Y₁ + P₂ Q Y₂ + … + (C's factor) Y₋₁."""
+        plain = sum((Y[i] for i in self._identities), np.zeros_like(Y[0]))
         W = self._times(np.hstack([*(Y[i] for i in self._whole), plain]))
         if self._transposed is None:
             parts = np.hsplit(W, len(self._whole) + 1)

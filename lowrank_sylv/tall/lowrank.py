@@ -1,6 +1,6 @@
 """A matrix kept as thin factors."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,8 +11,11 @@ from ..linalg.checks import as_array, describe, require_number, require_shape
 from ..linalg.machine import require_memory
 from ..linalg.svd import svd, tails
 from .orthogonal import qr
+from .space import LOCAL, TallSpace
 
 _SAFE = 50  # factors within 2^±50 are left as they are
+_GRAMIAN_ERROR = 1e-6  # how far a computed Gramian may be from Hermitian and semidefinite
+_HERMITIAN = 32 * EPS  # the asymmetry that forming a Hermitian matrix from factors leaves
 
 
 class LowRank:
@@ -38,6 +41,7 @@ class LowRank:
     U: Array
     V: Array
     core: Array
+    _space: TallSpace = LOCAL
 
     def __init__(self, U: Any, V: Any, core: Any = None) -> None:
         self.U = as_array("U", U)
@@ -68,7 +72,10 @@ class LowRank:
         return f"<LowRank {describe(self.shape)}, rank {self.rank}, {self.dtype}>"
 
     def __neg__(self) -> "LowRank":
-        return trusted(self.U, self.V, -self.core)
+        return self._with(self.U, self.V, -self.core)
+
+    def _with(self, U: Array, V: Array, core: Array) -> "LowRank":
+        return unchecked(U, V, core, self._space)
 
     def __matmul__(self, other: Any) -> Any:
         """A product with a `LowRank` is a `LowRank`, and any other is an array."""
@@ -76,14 +83,15 @@ class LowRank:
         if other.shape[:1] != self.shape[1:]:
             raise _mismatch(self, other)
         if isinstance(other, LowRank):
-            return trusted(self.U, other.V, self.core @ (herm(self.V) @ other.U) @ other.core)
-        return self.U @ (self.core @ (herm(self.V) @ other))
+            core = self.core @ self._space.inner(self.V, other.U) @ other.core
+            return self._with(self.U, other.V, core)
+        return self.U @ (self.core @ self._space.sum(herm(self.V) @ other))
 
     def __rmatmul__(self, other: Any) -> Any:
         other = _operand(other)
         if other.shape[-1:] != self.shape[:1]:
             raise _mismatch(other, self)
-        return ((other @ self.U) @ self.core) @ herm(self.V)
+        return (self._space.sum(other @ self.U) @ self.core) @ herm(self.V)
 
     def toarray(self) -> Array:
         require_memory(
@@ -110,7 +118,7 @@ class LowRank:
         dropped = tails(s)
         r = np.count_nonzero(dropped > rtol * dropped[0])
         left = X.U @ U[:, :r]
-        return trusted(left, left if V is U else X.V @ V[:, :r], np.diag(scaled(s[:r], e)))
+        return self._with(left, left if V is U else X.V @ V[:, :r], np.diag(scaled(s[:r], e)))
 
     def factor(self) -> Array:
         """Z with X = Z Zᴴ, for a Hermitian positive semidefinite X.
@@ -121,10 +129,10 @@ class LowRank:
         if self.shape[0] != self.shape[1]:
             raise InputError(f"X is {describe(self.shape)}, and only a square X is Z Zᴴ.")
         X, e = orthonormal(self, one_basis=True)
-        if not is_hermitian(X.core, 1e-6):
+        if not is_hermitian(X.core, _GRAMIAN_ERROR):
             raise InputError("X is not Hermitian, so it is not Z Zᴴ. Use X.U, X.core and X.V.")
         U, s, _ = svd(X.core, hermitian=True)
-        if s.min(initial=0.0) < -1e-6 * s.max(initial=0.0):
+        if s.min(initial=0.0) < -_GRAMIAN_ERROR * s.max(initial=0.0):
             raise InputError(
                 f"X is not positive semidefinite: its eigenvalues run from "
                 f"{scaled(s.min(), e):.3g} to {scaled(s.max(), e):.3g}. A Gramian needs a stable "
@@ -142,14 +150,67 @@ def _mismatch(left: Any, right: Any) -> InputError:
     return InputError(f"Cannot multiply shapes {left.shape} and {right.shape}.")
 
 
-def trusted(U: Array, V: Array, core: Array) -> LowRank:
+Matrix: TypeAlias = Array | LowRank
+
+
+def unchecked(U: Array, V: Array, core: Array, space: TallSpace) -> LowRank:
     """A `LowRank` of arrays that the library made, and so need no check."""
     X = object.__new__(LowRank)
     X.U, X.V, X.core = U, V, core
+    if space is not LOCAL:
+        X._space = space
     return X
 
 
-def is_hermitian(Y: Array, rtol: float = 32 * EPS) -> bool:
+def space_of(X: Matrix) -> TallSpace:
+    return X._space if isinstance(X, LowRank) else LOCAL
+
+
+def core_of(X: Matrix) -> Array:
+    """The array that carries the size of X."""
+    return X.core if isinstance(X, LowRank) else X
+
+
+def with_core(X: Matrix, core: Array) -> Matrix:
+    return X._with(X.U, X.V, core) if isinstance(X, LowRank) else core
+
+
+def conjugate_transpose(X: Matrix) -> Matrix:
+    return X._with(X.V, X.U, herm(X.core)) if isinstance(X, LowRank) else np.asarray(herm(X))
+
+
+def columns(X: LowRank, which: slice) -> LowRank:
+    """The part of X in these columns of both factors."""
+    U = X.U[:, which]
+    return X._with(U, U if X.V is X.U else X.V[:, which], X.core[which, which])
+
+
+def copied(X: Matrix) -> Matrix:
+    if not isinstance(X, LowRank):
+        return X.copy(order="K")
+    U = X.U.copy(order="K")
+    return X._with(U, U if X.V is X.U else X.V.copy(order="K"), X.core.copy())
+
+
+def as_dense(X: Matrix) -> Array:
+    return X.toarray() if isinstance(X, LowRank) else X
+
+
+def as_lowrank(X: Matrix) -> LowRank:
+    """An array gets orthonormal factors, of which one is the identity."""
+    if isinstance(X, LowRank):
+        return X
+    n, m = X.shape
+    if n == m:
+        return unchecked(I := np.eye(n), I, X, LOCAL)
+    if n < m:
+        Q, R = np.linalg.qr(herm(X))
+        return unchecked(np.eye(n), Q, herm(R), LOCAL)
+    Q, R = np.linalg.qr(X)
+    return unchecked(Q, np.eye(m), R, LOCAL)
+
+
+def is_hermitian(Y: Array, rtol: float = _HERMITIAN) -> bool:
     return norm(Y - herm(Y)) <= rtol * norm(Y)
 
 
@@ -159,44 +220,44 @@ def orthonormal(X: LowRank, *, one_basis: bool = False) -> tuple[LowRank, int]:
     With `one_basis`, or if the factors of X are equal up to sign, U is V in the result.
     """
     X, e = in_range(X)
-    U, V, core = X.U, X.V, X.core
-    if U is V or np.array_equal(U, V):
+    U, V, core, space = X.U, X.V, X.core, X._space
+    if U is V or not space.max(not np.array_equal(U, V)):
         V = U
-    elif np.array_equal(U, -V):
+    elif not space.max(not np.array_equal(U, -V)):
         U, core = V, -core
     if U is V:
-        Q, R = qr(U)
-        return trusted(Q, Q, R @ core @ herm(R)), e
+        Q, R = qr(U, space)
+        return X._with(Q, Q, R @ core @ herm(R)), e
     if one_basis:
-        Q, R = qr(np.hstack([U, V]))
+        Q, R = qr(np.hstack([U, V]), space)
         # Where the factors span one space, the second adds only rounding.
         lengths = column_norms(R)
         W, s, _ = svd(R / np.where(lengths > 0, lengths, 1.0))
         W = W[:, s > 8 * EPS * s.max(initial=0.0)]
         Q, (RU, RV) = Q @ W, np.hsplit(herm(W) @ R, [U.shape[1]])
-        return trusted(Q, Q, RU @ core @ herm(RV)), e
-    (QU, RU), (QV, RV) = qr(U), qr(V)
-    return trusted(QU, QV, RU @ core @ herm(RV)), e
+        return X._with(Q, Q, RU @ core @ herm(RV)), e
+    (QU, RU), (QV, RV) = qr(U, space), qr(V, space)
+    return X._with(QU, QV, RU @ core @ herm(RV)), e
 
 
 def in_range(X: LowRank) -> tuple[LowRank, int]:
     """X / 2ᵉ with factors whose products cannot overflow or underflow, and e."""
-    U, u, used_U = _columns_in_range(X.U)
-    V, v, used_V = (U, u, used_U) if X.V is X.U else _columns_in_range(X.V)
+    U, u, used_U = _columns_in_range(X.U, X._space)
+    V, v, used_V = (U, u, used_U) if X.V is X.U else _columns_in_range(X.V, X._space)
     # What meets a zero column adds nothing, and must not set the scale.
     core, shifts = X.core * np.outer(used_U, used_V), np.add.outer(u, v)
     sizes = (np.frexp(_size(core))[1] + shifts)[core != 0]
     e = int(sizes.max()) if sizes.size and abs(sizes.max()) > _SAFE else 0
-    return trusted(U, V, _ldexp(core, shifts - e)), e
+    return X._with(U, V, _ldexp(core, shifts - e)), e
 
 
-def _columns_in_range(W: Array) -> tuple[Array, Array, Array]:
+def _columns_in_range(W: Array, space: TallSpace) -> tuple[Array, Array, Array]:
     """W with column j divided by 2^eⱼ, the exponents e, and which columns are not zero."""
     with np.errstate(all="ignore"):
-        lengths = column_norms(W)
+        lengths = space.column_norms(W)
     if ((lengths > 2.0**-_SAFE) & (lengths < 2.0**_SAFE)).all():
         return W, np.zeros(len(lengths), np.intc), lengths > 0
-    peaks = _size(W).max(axis=0, initial=0.0)
+    peaks = space.max(_size(W).max(axis=0, initial=0.0))
     e = np.frexp(peaks)[1]
     return _ldexp(W, -e), e, peaks > 0
 
@@ -221,4 +282,4 @@ def total(*terms: LowRank) -> LowRank:
         r, s = X.core.shape
         core[i : i + r, j : j + s] = X.core
         i, j = i + r, j + s
-    return trusted(U, V, core)
+    return terms[0]._with(U, V, core)

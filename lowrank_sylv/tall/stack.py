@@ -28,7 +28,7 @@ class Stack:
         """[P₁ W, P₂ W, …]."""
         if self.interleaved is None:
             return np.hstack([W[:, :0], *(apply(P, W) for P in self.operators)])
-        return np.asarray(self.interleaved @ W).reshape(self.n, -1)
+        return np.asarray(self.interleaved @ W).reshape(self.n, self.count * W.shape[1])
 
     def adjoint_times(self, W: Array) -> Array:
         """P₁ᴴ W₁ + P₂ᴴ W₂ + … for W = [W₁, W₂, …] and sparse operators."""

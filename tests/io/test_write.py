@@ -11,7 +11,7 @@ from scipy import sparse
 
 import lowrank_sylv as ls
 from lowrank_sylv import io, mor
-from lowrank_sylv.prepared import METHODS
+from lowrank_sylv.methods.auto import METHODS
 
 rng = np.random.default_rng(0)
 U, V, core = rng.standard_normal((5, 2)), 1j * rng.standard_normal((4, 3)), rng.random((2, 3))

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 import lowrank_sylv as ls
 from lowrank_sylv import gallery
 from lowrank_sylv.shifted import direct as factorizations
-from lowrank_sylv.shifted.pencil import open_pencil
+from lowrank_sylv.shifted.pencil import Pencil
 from tests.reference import check, random_equation
 
 
@@ -33,9 +33,9 @@ def test_solves_and_adjoint_solves(offset, field, hermitian, diagonal, shift):
     A, E = banded(offset, field, hermitian, diagonal), banded(1, float, hermitian, 5.0) / 5
     K = (A + shift * E).toarray()
     b = np.random.default_rng(0).random((60, 2)) @ np.array([[1, 1j], [0, 2]])
-    with open_pencil(A, E) as pencil:
-        x, y = pencil.solve(shift, b), pencil.adjoint().solve(np.conj(shift), b)
-        assert len(pencil.shifts) == 1
+    with Pencil(A, E) as pencil:
+        x, y = pencil.solver.solve(shift, b), pencil.adjoint.solver.solve(np.conj(shift), b)
+        assert len(pencil.solver.shifts) == 1
     assert np.linalg.norm(K @ x - b) <= 1e-12 * np.linalg.norm(x)
     assert np.linalg.norm(K.conj().T @ y - b) <= 1e-12 * np.linalg.norm(y)
 

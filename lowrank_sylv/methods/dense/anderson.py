@@ -15,7 +15,10 @@ from ...linalg.arrays import Array, herm, norm
 from ...linalg.checks import require_count, require_number
 from ...linalg.svd import leading_svd
 from .method import IterativeMethod, Steps
-from .operator import Splitting
+from .splitting import Splitting
+
+_SCALAR_CUT = 1e-12  # scalar coefficients drop only differences that are dependent to rounding
+_LEAST_DAMPING = 1e-3  # a smaller weight would leave the iterate where it is
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,11 +36,14 @@ class _Anderson(IterativeMethod):
         require_count("start", self.start, 0)
         require_count("depth", self.depth, 0)
         require_number("cut", self.cut, 0, 1)
-        require_number("damping", self.damping, 1e-3, 1)
+        require_number("damping", self.damping, _LEAST_DAMPING, 1)
         if self.coefficients not in ("matrix", "scalar"):
             raise InputError(
                 f'coefficients must be "matrix" or "scalar", not {self.coefficients!r}.'
             )
+
+    def _advice_on_radius(self, rho: float) -> str:
+        return f'{super()._advice_on_radius(rho)} "gmres" and "adaptive" cope better with it.'
 
     def _steps(self, op: Splitting, C: Array) -> Steps:
         past: deque[tuple[Array, Array]] = deque(maxlen=self.depth + 1)
@@ -67,7 +73,7 @@ class _Anderson(IterativeMethod):
             F, G = F.reshape(-1, 1), G.reshape(-1, 1)
             dF, dG = ([D.reshape(-1, 1) for D in part] for part in (dF, dG))
         DF, DG = (part[0] if len(part) == 1 else np.hstack(part) for part in (dF, dG))
-        U, s, V = leading_svd(DF, self.cut if self.coefficients == "matrix" else 1e-12)
+        U, s, V = leading_svd(DF, self.cut if self.coefficients == "matrix" else _SCALAR_CUT)
         if self.damping < 1:
             G, DG = G - (1 - self.damping) * F, DG - (1 - self.damping) * DF
         # γ = V Σ⁻¹ Uᴴ F is never formed.

@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 from ...linalg.arrays import Array, herm, hermitian_product
 from ...linalg.operators import Factored, Operator, sandwich
-from .reduction import Reduction
+from ...linalg.schur_form import SchurForm
+from ...problem.operator import Terms
 
-Terms = list[tuple[Operator, Operator]]
+_SHARED = 3  # from so many sparse terms, four products for all beat two for each
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,9 @@ class Coupling:
     hermitian: bool  # whether Y is, which halves each second product
 
     @classmethod
-    def of(cls, terms: Terms, left: Reduction, right: Reduction, hermitian: bool) -> "Coupling":
+    def of(cls, terms: Terms, left: SchurForm, right: SchurForm, hermitian: bool) -> "Coupling":
         sparse = [term for term in terms if all(map(sp.issparse, term))]
-        if len(sparse) < 3:
+        if len(sparse) < _SHARED:
             sparse = []
         others = transformed([t for t in terms if not any(t is s for s in sparse)], left, right)
         thin = [term for term in others if all(isinstance(P, Factored) for P in term)]
@@ -58,7 +59,7 @@ class Coupling:
         return replace(self, **lowered)
 
 
-def transformed(terms: Terms, left: Reduction, right: Reduction) -> Terms:
+def transformed(terms: Terms, left: SchurForm, right: SchurForm) -> Terms:
     return [
         (P := left.transform(N), P if right is left and M is N else right.transform(M))
         for N, M in terms

@@ -9,12 +9,14 @@ from ...errors import ConvergenceError, InputError, SingularEquationError
 from ...linalg.arrays import Array, hermitian_part
 from ...linalg.operators import dense
 from ...problem.equations import Sylvester
-from ...problem.monitor import Monitor
+from ...problem.monitor import Limits, Monitor
 from ...problem.problem import Problem
-from ...problem.residual import as_dense, residual_norm
-from ...problem.solution import Status
-from ..method import Iterate
+from ...problem.residual import residual_norm
+from ...problem.solution import Iterate, Status
+from ...tall.lowrank import as_dense
 from .method import DenseMethod
+
+_USELESS = 1e30  # the residual of an answer that could only overflow later
 
 
 @runtime_checkable
@@ -36,23 +38,25 @@ class Custom(DenseMethod):
     name = "custom"
     solver: DenseSolver
 
+    def _limits(self, problem: Problem) -> Limits:
+        return Limits(maxiter=2, patience=2)  # it is asked once
+
     def _run_dense(
         self, problem: Problem, monitor: Monitor, x0: Array | None, rtol: float
     ) -> Iterate:
         (A, E, *N), (B, F, *M) = (
-            [None if P is None else dense(P).copy() for P in side.operators]
-            for side in (problem.left, problem.right)
+            [None if P is None else dense(P) for P in factors]
+            for factors in (problem.operator.left, problem.operator.right)
         )
-        equation = Sylvester(A, B, as_dense(problem.C).copy(), N=N, M=M, E=E, F=F)
+        equation = Sylvester(A, B, as_dense(problem.C), N=N, M=M, E=E, F=F)
         X = self._answer(equation, rtol, None if x0 is None else x0.copy())
         X = (X if problem.dtype.kind == "c" else X.real).astype(problem.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             X = hermitian_part(X) if problem.hermitian else X
             residual = residual_norm(problem, X) / problem.norm_C
-        monitor.begin(maxiter=2, patience=2)
         monitor.record(residual)
         monitor.give_up(Status.STAGNATED)
-        return Iterate(X, residual) if residual < 1e30 else Iterate(np.zeros_like(X), 1.0)
+        return Iterate(X, residual) if residual < _USELESS else Iterate(np.zeros_like(X), 1.0)
 
     def _answer(self, equation: Sylvester, rtol: float, x0: Array | None) -> Array:
         name = f"{type(self.solver).__name__}.solve"

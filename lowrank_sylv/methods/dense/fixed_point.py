@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from ...linalg.arrays import Array, norm
+from ..method import Contraction
 from .method import IterativeMethod, Steps
-from .operator import Splitting
+from .splitting import Splitting
 
 
 @dataclass(frozen=True)
-class FixedPoint(IterativeMethod):
+class FixedPoint(IterativeMethod, Contraction):
     """Y ← L⁻¹(C − Π(Y)). It needs ρ(L⁻¹Π) < 1, and gains a factor ρ a step."""
 
     name = "fixed-point"
@@ -25,7 +26,7 @@ class FixedPoint(IterativeMethod):
 
 
 @dataclass(frozen=True)
-class Neumann(IterativeMethod):
+class Neumann(IterativeMethod, Contraction):
     """Y = Σₖ (−L⁻¹Π)ᵏ L⁻¹(C), summed term by term. It needs ρ(L⁻¹Π) < 1."""
 
     name = "neumann"

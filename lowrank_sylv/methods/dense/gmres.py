@@ -9,8 +9,17 @@ import numpy as np
 from ...linalg.arrays import EPS, Array, norm
 from ...linalg.checks import require_count
 from ...linalg.machine import memory
+from ...problem.problem import Problem
+from ..method import NEARLY_SINGULAR
 from .method import IterativeMethod, Steps
-from .operator import Splitting
+from .splitting import Splitting
+
+_RESTARTS = 8, 200  # fewer arrays converge poorly, and with more, orthogonalization dominates
+_MEMORY_SHARE = 1 / 16  # for those arrays
+_SINGLE = 1e-7  # the error of a product in single precision, at the least
+_RESERVED = 32  # arrays, which most solves stay within
+_CANCELLED = 0.05  # an orthogonalization that leaves less than this share is repeated
+_TINY = 1e-300  # stands in for zero in a division
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,14 +41,17 @@ class GMRES(IterativeMethod):
         if self.restart is not None:
             require_count("restart", self.restart)
 
+    def _advice_on_stall(self, problem: Problem) -> str:
+        return NEARLY_SINGULAR
+
     def _steps(self, op: Splitting, C: Array) -> Steps:
         if not op.coupled:
             yield 0.0, partial(op.solve, C)
             return
-        restart = self.restart or int(np.clip(memory() / 16 // C.nbytes, 8, 200))
+        restart = self.restart or int(np.clip(_MEMORY_SHARE * memory() // C.nbytes, *_RESTARTS))
 
         def iterate(V: Array, H: Array) -> Array:
-            y = np.linalg.lstsq(H, norm(C) * np.eye(len(H))[0], rcond=1e-300)[0]
+            y = np.linalg.lstsq(H, norm(C) * np.eye(len(H))[0], rcond=_TINY)[0]
             return op.solve((y @ V).reshape(C.shape))
 
         # The residual norm is ‖C‖ / ‖u‖, for the u with uᴴ H = 0 and u₀ = 1.
@@ -47,7 +59,7 @@ class GMRES(IterativeMethod):
         product = _RelaxedProduct(op)
         for V, H in arnoldi(product, C, restart, hermitian=op.hermitian):
             H = H + np.eye(*H.shape)
-            below = max(abs(H[-1, -1]), EPS**2 * norm(H), 1e-300)
+            below = max(abs(H[-1, -1]), EPS**2 * norm(H), _TINY)
             u = np.append(u, np.vdot(H[:-1, -1], u) / -below)
             product.relax(op.rtol * norm(u), H)
             yield norm(C) / norm(u), partial(iterate, V, H)
@@ -74,7 +86,7 @@ class _RelaxedProduct:
         if self._error <= self._allowed:
             return self.op.rough_Pi(Y)
         exact = self.op.Pi(Y)
-        if self._error == np.inf and self._allowed > 1e-7:
+        if self._error == np.inf and self._allowed > _SINGLE:
             self._error = 2 * norm(self.op.rough_Pi(Y) - exact)
         return exact
 
@@ -87,7 +99,7 @@ def arnoldi(
     Hermitian matrices form a real vector space, so there H is real.
     """
     steps = min(steps, start.size)
-    V = np.empty((min(steps, 32), start.size), start.dtype)
+    V = np.empty((min(steps, _RESERVED), start.size), start.dtype)
     H = np.zeros((steps + 1, steps), start.dtype)
     w, length = start.ravel(), norm(start)
     for k in range(steps):
@@ -103,7 +115,7 @@ def arnoldi(
             w -= h @ V[: k + 1]
             H[: k + 1, k] += h
             before, length = length, norm(w)
-            if length > 0.05 * before:
+            if length > _CANCELLED * before:
                 break
         H[k + 1, k] = length
         yield V[: k + 1], H[: k + 2, : k + 1]

@@ -1,6 +1,8 @@
 """The equation as one linear system."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +11,13 @@ from ...linalg.arrays import Array, norm
 from ...linalg.machine import require_memory
 from ...linalg.operators import dense
 from ...problem.monitor import Monitor
+from ...problem.operator import SplitOperator
 from ...problem.problem import Problem
-from ..method import Iterate
-from .direct import factor
+from ...problem.solution import Iterate
+from ..method import NEARLY_SINGULAR
 from .method import DenseMethod
 from .refinement import refine
+from .regular_lu import factor
 from .schur import SchurSplitting
 
 
@@ -23,8 +27,11 @@ class Kronecker(DenseMethod):
 
     name = "kronecker"
 
+    def _advice_on_stall(self, problem: Problem) -> str:
+        return NEARLY_SINGULAR
+
     def _check_memory(self, problem: Problem) -> None:
-        n, m = problem.shape
+        n, m = problem.operator.shape
         require_memory(
             4 * (n * m) ** 2 * problem.dtype.itemsize,
             f"The Kronecker matrix for an X of {n} × {m}",
@@ -34,22 +41,27 @@ class Kronecker(DenseMethod):
     def _run_dense(
         self, problem: Problem, monitor: Monitor, x0: Array | None, rtol: float
     ) -> Iterate:
-        n, m = problem.shape
-        K, sizes = np.zeros((n * m, n * m), problem.dtype), np.zeros((n * m, n * m))
-        for P, Q in problem.terms:
-            P, Q = np.eye(n) if P is None else dense(P), np.eye(m) if Q is None else dense(Q)
-            K += np.kron(P, Q.conj())
-            sizes += np.kron(np.abs(P), np.abs(Q))
-        try:
-            solve = factor(K, sizes)
-        except SingularEquationError:
-            SchurSplitting(problem)  # names the eigenvalues, if L is the cause
-            raise
+        K, solve = problem.operator.kept(_factored, problem.dtype)
 
         def correct(R: Array, monitor: Monitor, residual: float, _: float) -> tuple[Array, bool]:
             D = solve(R.ravel())
             monitor.record(norm(R.ravel() - K @ D) / problem.norm_C)
-            return D.reshape(n, m), True
+            return D.reshape(R.shape), True
 
-        monitor.begin(maxiter=10, patience=10)
         return refine(problem, monitor, x0, rtol, correct)
+
+
+def _factored(
+    operator: SplitOperator, dtype: np.dtype[Any]
+) -> tuple[Array, Callable[[Array], Array]]:
+    n, m = operator.shape
+    K, sizes = np.zeros((n * m, n * m), dtype), np.zeros((n * m, n * m))
+    for P, Q in operator.terms:
+        P, Q = np.eye(n) if P is None else dense(P), np.eye(m) if Q is None else dense(Q)
+        K += np.kron(P, Q.conj())
+        sizes += np.kron(np.abs(P), np.abs(Q))
+    try:
+        return K, factor(K, sizes)
+    except SingularEquationError:
+        SchurSplitting(operator, dtype)  # names the eigenvalues, if L is the cause
+        raise

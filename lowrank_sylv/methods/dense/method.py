@@ -2,23 +2,29 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from ...linalg.arrays import EPS, Array, norm
 from ...linalg.machine import one_thread_pool, require_memory
+from ...problem.clash import Clash
 from ...problem.compression import compress_dense
-from ...problem.equations import Equation
-from ...problem.monitor import Monitor
-from ...problem.problem import Matrix, Problem, conjugate_transpose
-from ...problem.residual import as_dense
-from ...tall.lowrank import LowRank
-from ..method import Iterate, Method
-from .operator import Splitting
+from ...problem.equations import Equation, routes, unknown
+from ...problem.monitor import Limits, Monitor
+from ...problem.problem import Problem, flipped
+from ...problem.solution import Iterate
+from ...tall.lowrank import LowRank, Matrix, as_dense, conjugate_transpose
+from ..method import Method
+from .coordinates import is_thin, keeps_sparse, splitting
 from .refinement import refine
-from .split import is_thin, keeps_sparse, split
+from .splitting import Splitting
+
+_UNTHREADED = 24  # the order up to which no BLAS uses threads
+_THREADED = 1500  # the order from which SciPy's threads gain more than NumPy's then lose
+_FLOOR = 1e3 * EPS  # the share of its first residual near which an iteration begins to wander
+_CLEAR_GAIN = 4  # an iteration that gains this factor should show in the true residual
 
 # An iteration yields the norm of its residual, and a function that returns that iterate.
 Steps: TypeAlias = Iterator[tuple[float, Callable[[], Array]]]
@@ -31,33 +37,48 @@ class DenseMethod(Method):
 
     def solve(self, equation: Equation, *, rtol: float = 1e-9, x0: Any = None) -> Array:
         """The best X that the method finds, as the `DenseSolver` protocol asks."""
-        problem = equation._problem()
-        if problem.norm_C == 0:
-            return np.zeros(problem.shape, problem.dtype)
-        x0 = None if x0 is None else problem.guess(equation._unknown("x0", x0))
-        return as_dense(problem.unscale(self._run(problem, Monitor(rtol), x0).X))
+        x0 = None if x0 is None else unknown(equation, "x0", x0)
+        with closing(routes(equation)) as ways:
+            problem = ways.first.pose(equation.C)
+            if problem.norm_C == 0:
+                return np.zeros(equation.shape, problem.dtype)
+            # In other units, no tolerance is sure to meet the user's.
+            monitor = Monitor(rtol if ways.first is ways.plain else 0.0, self._limits(problem))
+            try:
+                return as_dense(problem.users(self._run(problem, monitor, problem.guess(x0)).X))
+            except Clash as clash:
+                raise clash.in_users_terms(problem) from None
+
+    def _limits(self, problem: Problem) -> Limits:
+        return Limits(maxiter=10, patience=10)  # of a direct method, which only refines
 
     def _run(self, problem: Problem, monitor: Monitor, x0: Matrix | None) -> Iterate:
-        if is_thin(*problem.shape[::-1]):
-            x0 = None if x0 is None else conjugate_transpose(x0)
-            X, residual = self._run(problem.adjoint(), monitor, x0)
-            return Iterate(conjugate_transpose(X), residual)
+        n, m = problem.operator.shape
+        if is_thin(m, n):
+            return self._run_flipped(problem, monitor, x0)
         self._check_memory(problem)
         x0 = None if x0 is None else as_dense(x0)
-        # Only a large decomposition gains more from SciPy's threads than NumPy then loses.
-        large = max(problem.shape) > 1500 and not keeps_sparse(problem)
-        with nullcontext() if large else one_thread_pool():
+        contends = _UNTHREADED < max(n, m) <= _THREADED or keeps_sparse(problem.operator)
+        with one_thread_pool() if contends else nullcontext():
             if not isinstance(problem.C, LowRank):
                 return self._run_dense(problem, monitor, x0, monitor.rtol)
             # Half of the tolerance is left for compression.
             X, _ = self._run_dense(problem.with_dense_C(), monitor, x0, monitor.rtol / 2)
             return compress_dense(problem, monitor, as_dense(X))
 
+    def _run_flipped(self, problem: Problem, monitor: Monitor, x0: Matrix | None) -> Iterate:
+        x0 = None if x0 is None else conjugate_transpose(x0)
+        try:
+            X, residual = self._run(flipped(problem), monitor, x0)
+        except Clash as clash:
+            raise Clash(clash.right, clash.left) from None
+        return Iterate(conjugate_transpose(X), residual)
+
     def _check_memory(self, problem: Problem) -> None:
-        n, m = problem.shape
-        reduced = m * m if keeps_sparse(problem) else n * n + m * m
+        operator, (n, m) = problem.operator, problem.operator.shape
+        forms = (1 + len(operator.terms)) * (m * m if keeps_sparse(operator) else n * n + m * m)
         require_memory(
-            (self._arrays * n * m + (3 + len(problem.left.N)) * reduced) * problem.dtype.itemsize,
+            (self._arrays * n * m + forms) * problem.dtype.itemsize,
             f"The dense method {self.name!r} for an X of {n} × {m}",
             'Pass C as a LowRank, with method="auto" or "adaptive".',
         )
@@ -73,16 +94,19 @@ class IterativeMethod(DenseMethod):
 
     _keeps_symmetry: ClassVar[bool] = True
 
+    def _limits(self, problem: Problem) -> Limits:
+        return Limits(maxiter=1000, patience=50)  # Anderson's methods wander before they fall
+
     @abstractmethod
     def _steps(self, op: Splitting, C: Array) -> Steps: ...
 
     def _run_dense(
         self, problem: Problem, monitor: Monitor, x0: Array | None, rtol: float
     ) -> Iterate:
-        monitor.begin(maxiter=1000, patience=50)
-        with split(problem, hermitian=problem.hermitian and self._keeps_symmetry) as op:
-            best = refine(problem, monitor, x0, rtol, lambda R, *a: self._correct(op, R, *a))
-            monitor.solves += op.solves
+        op = splitting(problem, hermitian=problem.hermitian and self._keeps_symmetry)
+        before = op.solves
+        best = refine(problem, monitor, x0, rtol, lambda R, *a: self._correct(op, R, *a))
+        monitor.solves += op.solves - before
         return best
 
     def _correct(
@@ -97,6 +121,6 @@ class IterativeMethod(DenseMethod):
                 if size * unit < least:
                     best, least = iterate, size * unit
                 done = least <= max(rtol, 10 * EPS * residual)
-                if monitor.record(size * unit, floor=1e3 * EPS * residual) or done:
+                if monitor.record(size * unit, floor=_FLOOR * residual) or done:
                     break
-        return op.leave(best()) if best else np.zeros_like(R), least < residual / 4
+        return op.leave(best()) if best else np.zeros_like(R), least < residual / _CLEAR_GAIN

@@ -7,9 +7,11 @@ import numpy as np
 from ...linalg.arrays import Array, hermitian_part, norm
 from ...problem.monitor import Monitor
 from ...problem.problem import Problem
-from ...problem.residual import as_dense
-from ...problem.solution import Status
-from ..method import Iterate
+from ...problem.solution import Iterate, Status
+from ...tall.lowrank import as_dense
+
+_GAIN, _LEAST_GAIN = 0.5, 0.99  # what a correction must gain, if it expects much and if not
+_LARGE_GAIN = 0.01  # after this, a fresh start may break a cycle that the method was caught in
 
 
 def refine(
@@ -29,7 +31,7 @@ def refine(
     def judge(X: Array) -> tuple[Array, Array, float]:
         X = hermitian_part(X) if problem.hermitian else X
         with np.errstate(over="ignore", invalid="ignore"):
-            R = C - problem.apply(X)
+            R = C - problem.operator.apply(X, hermitian=problem.hermitian)
         return X, R, norm(R) / problem.norm_C
 
     X, R, residual = np.zeros_like(C), C, 1.0
@@ -40,9 +42,8 @@ def refine(
         previous, new = residual, judge(X + D)
         if new[2] < residual:
             X, R, residual = new
-        if not residual < (0.5 if hopeful else 0.99) * previous:
+        if not residual < (_GAIN if hopeful else _LEAST_GAIN) * previous:
             monitor.give_up(Status.STAGNATED)
         elif hopeful:
-            # After a large gain, a fresh start may break a cycle that the method was caught in.
-            monitor.restart(forgive=residual < 0.01 * previous)
+            monitor.restart(forgive=residual < _LARGE_GAIN * previous)
     return Iterate(X, residual)

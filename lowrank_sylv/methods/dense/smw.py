@@ -11,17 +11,22 @@ from ...linalg.machine import memory, require_memory
 from ...linalg.operators import Factored, Operator, dense
 from ...linalg.svd import svd
 from ...problem.monitor import Monitor
+from ...problem.operator import SplitOperator
 from ...problem.problem import Problem
-from ..method import Iterate
-from .direct import factor
+from ...problem.solution import Iterate
+from .coordinates import splitting
 from .method import DenseMethod
-from .operator import Splitting
 from .refinement import refine
+from .regular_lu import factor
 from .schur import SchurSplitting
-from .split import split
+from .splitting import Splitting
 from .thin import ThinSplitting
 
 _Term = tuple[Factored, Factored]
+
+_FEW_UNKNOWNS = 50  # so many Sylvester solves cost less than the eigenvectors
+_MEMORY_SHARE = 1 / 256  # of entries to bytes, for the products of eigenvectors
+_CONDITION = 1e5  # of the two eigenvector bases, up to which refinement restores the digits
 
 
 @dataclass(frozen=True)
@@ -38,41 +43,39 @@ class SMW(DenseMethod):
     def _run_dense(
         self, problem: Problem, monitor: Monitor, x0: Array | None, rtol: float
     ) -> Iterate:
-        with split(problem) as op:
-            solve = _Woodbury(op, problem).solve
+        op = splitting(problem)
+        before = op.solves
+        solve = problem.operator.kept(_Woodbury, op, problem.dtype).solve
 
-            def correct(
-                R: Array, monitor: Monitor, residual: float, _: float
-            ) -> tuple[Array, bool]:
-                Y = solve(C := op.enter(R))
-                monitor.record(residual * norm(C - op.L(Y) - op.Pi(Y)) / norm(C))
-                return op.leave(Y), True
+        def correct(R: Array, monitor: Monitor, residual: float, _: float) -> tuple[Array, bool]:
+            Y = solve(C := op.enter(R))
+            monitor.record(residual * norm(C - op.L(Y) - op.Pi(Y)) / norm(C))
+            return op.leave(Y), True
 
-            monitor.begin(maxiter=10, patience=10)
-            best = refine(problem, monitor, x0, rtol, correct)
-            monitor.solves += op.solves
+        best = refine(problem, monitor, x0, rtol, correct)
+        monitor.solves += op.solves - before
         return best
 
 
 class _Woodbury:
     """(L + Π)⁻¹ for Π = scatter ∘ gather, by the factors of I + gather ∘ L⁻¹ ∘ scatter."""
 
-    def __init__(self, op: Splitting, problem: Problem) -> None:
+    def __init__(self, operator: SplitOperator, op: Splitting, dtype: np.dtype[Any]) -> None:
         self.op, terms = op, list(op.terms)
         if op.shift:
-            E = problem.left.E if isinstance(op, ThinSplitting) else None
-            E = sp.eye_array(problem.left.n) if E is None else E
-            terms.append((E, -op.shift * np.eye(problem.right.n)))
+            E = op.pencil.E if isinstance(op, ThinSplitting) else None
+            E = sp.eye_array(operator.shape[0]) if E is None else E
+            terms.append((E, -op.shift * np.eye(operator.shape[1])))
         self.terms = [(_factored(N), _factored(M)) for N, M in terms]
         self.ends = np.cumsum([0, *map(_unknowns, self.terms)])
         size = int(self.ends[-1])
         require_memory(
-            6 * size**2 * problem.dtype.itemsize,
+            6 * size**2 * dtype.itemsize,
             f"SMW, with Σ rank Nᵢ · rank Mᵢ = {size} unknowns,",
             'Use method="gmres".',
         )
-        K = self._by_eigenvectors() if _diagonalizes(op, self.terms) else self._by_solves(problem)
-        K = K if problem.dtype.kind == "c" else K.real
+        K = self._by_eigenvectors() if _diagonalizes(op, self.terms) else self._by_solves(dtype)
+        K = K if dtype.kind == "c" else K.real
         self._small = factor(K + np.eye(size), np.abs(K) + np.eye(size)) if size else None
 
     def solve(self, C: Array) -> Array:
@@ -81,12 +84,12 @@ class _Woodbury:
             Y -= self.op.solve(self._scatter(self._small(self._gather(Y))))
         return Y
 
-    def _by_solves(self, problem: Problem) -> Array:
+    def _by_solves(self, dtype: np.dtype[Any]) -> Array:
         """gather ∘ L⁻¹ ∘ scatter, a column at a time."""
-        K = np.empty((self.ends[-1], self.ends[-1]), problem.dtype)
+        K = np.empty((self.ends[-1], self.ends[-1]), dtype)
         units = (np.outer(p, r.conj()) for N, M in self.terms for p in N.P.T for r in M.P.T)
         for j, unit in enumerate(units):
-            K[:, j] = self._gather(self.op.solve(unit.astype(problem.dtype, copy=False)))
+            K[:, j] = self._gather(self.op.solve(unit.astype(dtype, copy=False)))
         return K
 
     def _by_eigenvectors(self) -> Array:
@@ -120,11 +123,11 @@ def _unknowns(term: _Term) -> int:
 
 def _diagonalizes(op: Splitting, terms: list[_Term]) -> bool:
     """Whether eigenvectors are cheaper than solves, fit in memory, and are accurate enough."""
-    if not isinstance(op, SchurSplitting) or sum(map(_unknowns, terms)) < 50:
+    if not isinstance(op, SchurSplitting) or sum(map(_unknowns, terms)) < _FEW_UNKNOWNS:
         return False
-    if any(P.shape[0] * P.rank**2 > memory() / 256 for term in terms for P in term):
+    if any(P.shape[0] * P.rank**2 > _MEMORY_SHARE * memory() for term in terms for P in term):
         return False
-    return op.left.triangular.condition * op.right.triangular.condition < 1e5
+    return op.left.triangular.condition * op.right.triangular.condition < _CONDITION
 
 
 def _factored(N: Operator) -> Factored:

@@ -1,40 +1,44 @@
 """The splitting for a tall, thin X: only the small side is reduced, and A stays sparse."""
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 
 from ...errors import SingularEquationError
 from ...linalg.arrays import Array, herm
-from ...linalg.operators import apply, sandwich
-from ...problem.problem import Problem
+from ...linalg.operators import apply, combine, sandwich
+from ...linalg.schur_form import SchurForm, SingularMass
+from ...problem.clash import SINGULAR_PENCIL, Clash
+from ...problem.operator import SplitOperator
 from ...shifted.pencil import Pencil
-from .clash import describe_clash
-from .operator import Splitting
-from .reduction import reduce
+from .splitting import LEAST_SHIFT, SHIFTS, TURNS, Splitting
 
 
 class ThinSplitting(Splitting):
     """L(Y) = A Y + E Y Sᴴ for the Schur form S of (B, F): a sparse solve for each column."""
 
-    def __init__(self, problem: Problem, pencil: Pencil) -> None:
-        self.pencil, self.right = pencil, reduce(problem.right, problem.dtype)
-        M = map(self.right.transform, problem.right.N)
-        self.terms = list(zip(problem.left.N, M, strict=True))
+    def __init__(self, operator: SplitOperator, dtype: np.dtype[Any]) -> None:
+        self.pencil, self.right = _with_regular_F(operator, dtype)
+        self.terms = [(N, self.right.transform(M)) for N, M in operator.coupling]
         self._values = self.right.eigenvalues.conj()
-        clash = next((value for value in self._values if not pencil.is_regular(value)), None)
+        is_regular = self.pencil.solver.is_regular
+        clash = next((value for value in self._values if not is_regular(value)), None)
         if clash is not None:
             if not self.terms:
-                raise SingularEquationError(describe_clash(problem, -clash, clash.conjugate()))
-            self.shift = self._regular_shift(problem)
+                raise Clash(-clash, clash.conjugate())
+            self.shift = self._regular_shift(operator)
         self._values = self._values + self.shift
-        self._SH = herm(self.right.matrix) + self.shift * np.eye(problem.right.n)
+        self._SH = herm(self.right.matrix) + self.shift * np.eye(operator.shape[1])
 
-    def _regular_shift(self, problem: Problem) -> float:
+    def _regular_shift(self, operator: SplitOperator) -> float:
         """A shift near the size of Π that makes L regular."""
-        size = self.pencil.orientation * max(problem.magnitude_of_Pi, 1e-8 * self.pencil.scale)
-        for shift in (size, 0.61 * size, -0.83 * size, self.pencil.orientation * self.pencil.scale):
-            self.pencil.keep_recent(0)
-            if all(self.pencil.is_regular(value + shift) for value in self._values):
-                return shift
+        pencil, solver = self.pencil, self.pencil.solver
+        size = max(operator.magnitude_of_Pi, LEAST_SHIFT * pencil.scale)
+        for shift in pencil.orientation * np.append(size * np.array(SHIFTS), pencil.scale):
+            solver.keep_recent(0)
+            if all(solver.is_regular(value + shift) for value in self._values):
+                return float(shift)
         raise SingularEquationError(
             "A + σ E is singular to working precision for every σ tried, and so is "
             "A X Fᴴ + E X Bᴴ. Check whether A and E share a null vector."
@@ -62,11 +66,30 @@ class ThinSplitting(Splitting):
             block = slice(start, end)
             rhs = C[:, block] - apply(self.pencil.E, Y[:, end:] @ SH[end:, block])
             if end - start == 1:
-                Y[:, block] = self.pencil.solve(self._values[start], rhs)
+                Y[:, block] = self.pencil.solver.solve(self._values[start], rhs)
             else:
                 # The block [a, b; c, a] has the eigenvector (1, i t): one complex solve gives both.
                 t = self._values[start].imag / SH[start, start + 1]
-                y = self.pencil.solve(self._values[start], rhs @ np.array([[1], [1j * t]]))
+                y = self.pencil.solver.solve(self._values[start], rhs @ np.array([[1], [1j * t]]))
                 Y[:, block] = np.hstack([y.real, y.imag / t])
             end = start
         return Y
+
+
+def _with_regular_F(operator: SplitOperator, dtype: np.dtype[Any]) -> tuple[Pencil, SchurForm]:
+    """(A, E) and the form of (B, F), or those of a turned pair with the same L."""
+    with suppress(SingularMass):
+        return operator.pencils[0], operator.pencils[1].form(dtype)
+    left, right = operator.kept(_turned).pencils
+    try:
+        return left, right.form(dtype)
+    except SingularMass:
+        raise SingularEquationError(SINGULAR_PENCIL) from None
+
+
+def _turned(operator: SplitOperator) -> SplitOperator:
+    """A X Fᴴ + E X Bᴴ = A X (F − b B)ᴴ + (E + b A) X Bᴴ for any real b."""
+    (A, E), (B, F) = (pencil.matrices for pencil in operator.pencils)
+    b = TURNS[0] / operator.pencils[1].scale
+    left, right = (A, combine(E, b, A)), (B, combine(F, -b, B))
+    return SplitOperator.of(left, right, operator.space, operator.linear_solver)

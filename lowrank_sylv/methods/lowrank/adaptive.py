@@ -1,5 +1,6 @@
 """The residual-driven rational Krylov projection, which needs no structure in the Nᵢ."""
 
+import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
@@ -9,17 +10,27 @@ from scipy.linalg import block_diag
 from ...linalg.arrays import Array, herm
 from ...linalg.operators import apply
 from ...linalg.svd import svd
-from ...problem.monitor import Monitor
+from ...problem.monitor import Limits, Monitor
 from ...problem.problem import Problem
+from ...problem.solution import Iterate
 from ...shifted.pencil import Pencil
 from ...tall.basis import Basis
 from ...tall.lowrank import LowRank
 from ..dense.registry import inner_solver
-from ..method import Iterate
+from ..method import NEARLY_SINGULAR
 from .directions import Blocks, directions, largest, residual_vectors, views
 from .galerkin import ProjectionMethod, galerkin
-from .method import Pencils, column_limit
-from .projected import Projection
+from .method import column_limit
+from .projected import Approximation, Projection
+
+_DIRECTIONS = 4, 16  # a step may always take the first so many, and the second if there is room
+_GROWTH, _KRYLOV_STEPS = 1 / 8, 8  # a step grows the basis by this share, in so many solves at most
+_PROBES, _PROBE_SHARE = 16, 1 / 12  # a larger basis takes more directions, and needs more probes
+_SHRINK_SIZE, _SHRINK_RESIDUAL = 80, 0.03  # before this, Y says too little of what it will need
+_SHRINK_GAIN = 3  # between two attempts to shrink, so that the iteration cannot cycle
+_UNNOTICED = 1.02  # shrinking may raise the residual by this factor
+_SPARE_SHARE, _SPARE = 1 / 5, 8  # columns kept beyond those, as the next steps will want some
+_WORTH_ROTATING = 0.75  # a basis that would keep a larger share is left as it is
 
 
 @dataclass(frozen=True)
@@ -32,53 +43,52 @@ class Adaptive(ProjectionMethod):
     ----------
     inner : str, dense method or DenseSolver
         Solves the projected equations.
-    linear_solver : LinearSolver, optional
+    linear_solver : str or LinearSolver, optional
     """
 
     name = "adaptive"
 
-    def _run_factored(
-        self, problem: Problem, pencils: Pencils, monitor: Monitor, x0: LowRank | None
-    ) -> Iterate:
+    def _limits(self, problem: Problem) -> Limits:
         # The residual may stand still for long, as on lightly damped models, and then fall.
-        monitor.begin(maxiter=200, patience=np.inf, growth=np.inf)
+        return Limits(maxiter=200, patience=math.inf, growth=math.inf)
+
+    def _advice_on_stall(self, problem: Problem) -> str:
+        return NEARLY_SINGULAR
+
+    def _run_factored(self, problem: Problem, monitor: Monitor, x0: LowRank | None) -> Iterate:
         projection, limit = Projection(problem), column_limit(problem, monitor)
-        space = ResidualDriven(projection, pencils, monitor.rtol * problem.norm_C, limit)
-        if x0 is not None:
-            projection.include(x0)
-        return galerkin(projection, space, inner_solver(self.inner), monitor, limit)
+        subspace = ResidualDriven(projection, monitor.rtol * problem.norm_C, limit)
+        return galerkin(projection, subspace, inner_solver(self.inner), monitor, limit, x0)
 
 
 class ResidualDriven:
-    """The space of `Adaptive`."""
+    """The subspace of `Adaptive`."""
 
-    def __init__(
-        self, projection: Projection, pencils: Pencils, tolerance: float, limit: int
-    ) -> None:
-        self.projection, self.pencils, self.tolerance = projection, pencils, tolerance
-        self.weights = np.ones(len(projection.problem.terms) + 1)  # of the terms and of C
-        self._shrunk_at = 0.03  # the residual below which the bases may next shrink
+    def __init__(self, projection: Projection, tolerance: float, limit: int) -> None:
+        self.projection, self.tolerance = projection, tolerance
+        self._shrink_below = _SHRINK_RESIDUAL * projection.problem.norm_C
         for basis, C in zip(projection.bases, projection.leading_factors(limit // 2), strict=False):
             basis.extend(C)
             _reprobe(basis)
 
-    def expand(self, room: int) -> bool:
-        bases, sides = self.projection.bases, views(self.projection, self.pencils)
-        most = len(bases) * min(max(16, self.projection.size // 2), max(room, 4))
-        chosen = largest([d for view in sides for d in directions(view)], self.tolerance, most)
-        before = [basis.size for basis in bases]
-        for basis, pencil in zip(bases, self.pencils, strict=False):
+    def expand(self, current: Approximation, room: int, weights: Array | None = None) -> bool:
+        """`weights` scale the terms and C in the residual, if that is not the equation's."""
+        bases, sides = self.projection.bases, views(self.projection, current)
+        most = min(max(_DIRECTIONS[1], self.projection.size // 2), max(room, _DIRECTIONS[0]))
+        found = [d for view in sides for d in directions(view)]
+        chosen, before = largest(found, self.tolerance, len(bases) * most), [b.size for b in bases]
+        for basis, pencil in zip(bases, self.projection.problem.operator.pencils, strict=False):
             own = [view for view in sides if view.basis is basis]
-            blocks = [b for view in own for b in residual_vectors(view, chosen, self.weights)]
+            blocks = [b for view in own for b in residual_vectors(view, chosen, weights)]
             self._add(basis, pencil, blocks, room)
             _reprobe(basis)
         return [basis.size for basis in bases] != before
 
     def _add(self, basis: Basis, pencil: Pencil, blocks: Blocks, room: int) -> None:
-        """Add the solved blocks, and more Krylov steps from them until it has grown an eighth."""
-        real, goal = basis.Q.dtype.kind != "c", basis.size + min(basis.size // 8, room)
-        for _ in range(8):
-            solved = [(pole, pencil.solve_near(pole, W)) for pole, W in blocks]
+        """Add the solved blocks, and more Krylov steps from them until it has grown enough."""
+        real, goal = basis.Q.dtype.kind != "c", basis.size + min(int(_GROWTH * basis.size), room)
+        for _ in range(_KRYLOV_STEPS):
+            solved = [(pole, pencil.solver.solve_near(pole, W)) for pole, W in blocks]
             solved = [(pole, _real_span(V, pole) if real else V) for pole, V in solved]
             if not solved:
                 return
@@ -92,34 +102,28 @@ class ResidualDriven:
                 for pole in np.unique(poles)
             ]
 
-    def shrink(self, Y: Array) -> Array:
-        """Keep the leading singular vectors of Y, and the columns added since.
-
-        The residual must fall between two attempts, so that the iteration cannot cycle.
-        """
-        p = self.projection
-        size = p.sketch.norm(p.R)
-        if Y is not p.Y or max(Y.shape) < 80 or size > self._shrunk_at * p.problem.norm_C:
+    def shrink(self, current: Approximation) -> Array:
+        """Keep the leading singular vectors of Y, and the columns added since."""
+        problem, Y, size = self.projection.problem, current.Y, current.residual
+        if max(Y.shape) < _SHRINK_SIZE or size > self._shrink_below:
             return Y
-        self._shrunk_at = size / p.problem.norm_C / 3
-        U, s, V = svd(Y, hermitian=p.problem.hermitian)
-        truncated = p.sketch.truncations(U, s, V)
-        r = bisect_left(range(len(s)), True, key=lambda r: truncated(r) <= 1.02 * size)
-        r += r // 5 + 8
+        self._shrink_below = size / _SHRINK_GAIN
+        U, s, V = svd(Y, hermitian=problem.hermitian)
+        truncated = current.on.sketch.truncations(U, s, V)
+        r = bisect_left(range(len(s)), True, key=lambda r: truncated(r) <= _UNNOTICED * size)
+        r += int(_SPARE_SHARE * r) + _SPARE
         U, V = U[:, :r], V[:, :r]
-        if p.right is p.left and not p.problem.hermitian:
+        if problem.operator.one_sided and not problem.hermitian:
             U = V = np.linalg.qr(np.hstack([U, V]))[0]
-        if U.shape[1] > 0.75 * max(Y.shape):
+        if U.shape[1] > _WORTH_ROTATING * max(Y.shape):
             return Y
-        for basis, T in zip(p.bases, (U, V), strict=False):
+        for basis, T in zip(self.projection.bases, (U, V), strict=False):
             basis.rotate(block_diag(T, np.eye(basis.size - len(T))))
-        p.Y = herm(U) @ Y @ V
-        return np.asarray(p.Y)
+        return np.asarray(herm(U) @ Y @ V)
 
 
 def _reprobe(basis: Basis) -> None:
-    """A larger basis grows by more directions at once, and needs more probes to find them."""
-    basis.reprobe(16 + basis.size // 12)
+    basis.reprobe(_PROBES + int(_PROBE_SHARE * basis.size))
 
 
 def _real_span(V: Array, pole: complex) -> Array:

@@ -1,22 +1,24 @@
 """The low-rank alternating direction implicit iteration, for equations with no N terms."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ...linalg.arrays import EPS
 from ...problem.compression import compress_factors
-from ...problem.monitor import Monitor
+from ...problem.monitor import Limits, Monitor
 from ...problem.problem import Problem
-from ...problem.residual import as_lowrank, residual_factors
-from ...problem.solution import Status
-from ...shifted.pencil import SingularShift
-from ...tall.lowrank import LowRank, total, trusted
-from ..method import Iterate
-from .adi_schedule import schedule
+from ...problem.residual import residual_factors
+from ...problem.solution import Iterate, Status
+from ...shifted.shifts import Shift
+from ...shifted.solver import SingularShift
+from ...tall.lowrank import LowRank, as_lowrank, columns, total, unchecked
+from .adi_schedule import KEPT, schedule
 from .adi_step import State
-from .method import LowRankMethod, Pencils, column_limit, out_of_reach
+from .method import NEGLIGIBLE, LowRankMethod, column_limit, out_of_reach
 
 _MARGIN = 0.4  # the share of the tolerance that the iteration gets; compression takes the rest
 
@@ -30,29 +32,47 @@ class ADI(LowRankMethod):
 
     Parameters
     ----------
-    linear_solver : LinearSolver, optional
+    linear_solver : str or LinearSolver, optional
     """
 
     name = "adi"
 
-    def _run_factored(
-        self, problem: Problem, pencils: Pencils, monitor: Monitor, x0: LowRank | None
-    ) -> Iterate:
-        if problem.left.N:
+    def _limits(self, problem: Problem) -> Limits:
+        return Limits(maxiter=2000, patience=100)  # a step is cheap, and gains on few modes
+
+    def _advice_on_stall(self, problem: Problem) -> str:
+        return 'ADI needs all eigenvalues on one side of the imaginary axis. Try method="auto".'
+
+    def _run_factored(self, problem: Problem, monitor: Monitor, x0: LowRank | None) -> Iterate:
+        if problem.operator.coupling:
             raise InputError('ADI is for equations with no N terms. Use method="adaptive".')
-        monitor.begin(maxiter=2000, patience=100)
         R = as_lowrank(problem.C) if x0 is None else residual_factors(problem, x0)
-        R = R.truncate(max(0.01 * monitor.rtol, EPS))
-        state = State(problem, pencils, R, [] if x0 is None else [x0])
+        R = R.truncate(max(NEGLIGIBLE * monitor.rtol, EPS))
+        state = State(problem, R, [] if x0 is None else [x0])
         with np.errstate(over="ignore", invalid="ignore"):  # the monitor deals with divergence
             best = _iterate(state, monitor, column_limit(problem, monitor))
-            X = (
-                total(*state.parts[:best])
-                if best
-                else trusted(R.U[:, :0], R.V[:, :0], R.core[:0, :0])
-            )
+            X = total(*state.parts[:best]) if best else columns(R, slice(0))
             state.parts.clear()
             return compress_factors(problem, monitor, X)
+
+
+class Step(NamedTuple):
+    """What one ADI step adds to X, the residual C − left side after it, and its shifts (α, β)."""
+
+    part: LowRank
+    residual: LowRank
+    shift: Shift
+
+
+def steps(problem: Problem, rtol: float, shifts: Iterable[Shift] | None = None) -> Iterator[Step]:
+    """ADI with no end and no compression. Its own shifts are planned for a residual of `rtol`."""
+    state = State(problem, as_lowrank(problem.C).truncate(0), [])
+    for shift in schedule(state, rtol) if shifts is None else shifts:
+        state.step(*shift)
+        if shifts is not None:
+            for pencil in problem.operator.pencils:
+                pencil.solver.keep_recent(KEPT)
+        yield Step(state.parts[-1], unchecked(state.W, state.T, state.core, state.space), shift)
 
 
 def _iterate(state: State, monitor: Monitor, limit: int) -> int:

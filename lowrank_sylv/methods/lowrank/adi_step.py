@@ -6,33 +6,29 @@ from ...linalg.arrays import EPS, Array, herm
 from ...linalg.operators import apply
 from ...problem.problem import Problem
 from ...shifted.pencil import Pencil
-from ...tall.lowrank import LowRank, total, trusted
-from .method import Pencils
+from ...tall.lowrank import LowRank, total, unchecked
 
 
 class State:
     """X as a sum of `parts`, and its residual W · core · Tᴴ."""
 
-    def __init__(
-        self, problem: Problem, pencils: Pencils, R: LowRank, parts: list[LowRank]
-    ) -> None:
-        self.problem, (self.left, self.right), self.parts = problem, pencils, parts
+    def __init__(self, problem: Problem, R: LowRank, parts: list[LowRank]) -> None:
+        self.problem, self.space, self.parts = problem, problem.operator.space, parts
+        self.left, self.right = problem.operator.pencils
+        self.columns = sum(X.rank for X in parts)
         self.W, self.core = R.U.astype(problem.dtype), R.core
-        self.tied = self.right is self.left and R.U is R.V
+        self.tied = problem.operator.one_sided and R.U is R.V
         self.T = self.W if self.tied else R.V.astype(problem.dtype)
         self.real = problem.dtype.kind != "c"
 
-    @property
-    def columns(self) -> int:
-        return sum(X.rank for X in self.parts)
-
     def residual(self) -> float:
-        G = herm(self.W) @ self.W
-        H = G if self.tied else herm(self.T) @ self.T
+        G = self.space.inner(self.W, self.W)
+        H = G if self.tied else self.space.inner(self.T, self.T)
         return float(abs(np.vdot(self.core, G @ self.core @ H)) ** 0.5 / self.problem.norm_C)
 
     def merge(self) -> None:
         self.parts = [total(*self.parts).truncate(EPS)]
+        self.columns = self.parts[0].rank
 
     def step(self, alpha: complex, beta: complex) -> None:
         """One step, or with real data and a complex shift, that and its conjugate."""
@@ -52,7 +48,8 @@ class State:
             values, turn = np.linalg.eigh(mixing)
             V = S = V @ np.kron(turn, np.eye(len(self.core)))
             mixing = np.diag(values)
-        self.parts.append(trusted(V, S, np.kron(mixing, self.core)))
+        self.parts.append(unchecked(V, S, np.kron(mixing, self.core), self.space))
+        self.columns += V.shape[1]
 
 
 def _half_step(
@@ -62,12 +59,12 @@ def _half_step(
 
     Returns a basis of the new blocks, their coordinates in it as columns, and the new W.
     """
-    V = pencil.solve(shift, W)
+    V = pencil.solver.solve(shift, W)
     if not double:
         return V, np.ones((1, 1)), W - gamma * apply(pencil.E, V)
     # The conjugate step needs D = (A + conj(shift) E)⁻¹ E V, which is in the imaginary part of V.
     P = V.real
-    D = -V.imag / shift.imag if shift.imag else pencil.solve(shift, apply(pencil.E, P))
+    D = -V.imag / shift.imag if shift.imag else pencil.solver.solve(shift, apply(pencil.E, P))
     unit = abs(shift) or 1.0
     coordinates = np.array([[1, 1], [-1j * shift.imag / unit, (1j * shift.imag - gamma) / unit]])
     a, b = (coordinates @ [gamma, gamma.conjugate()]).real

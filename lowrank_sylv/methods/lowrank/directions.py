@@ -6,18 +6,17 @@ import numpy as np
 
 from ...linalg.arrays import Array, column_norms, herm, padded
 from ...linalg.operators import adjoint
+from ...linalg.schur_form import SingularMass
 from ...linalg.svd import svd, tails
-from ...problem.problem import Side, paired
 from ...shifted.pencil import Pencil
 from ...shifted.poles import assign
 from ...tall.basis import Basis
-from ..dense.reduction import SingularMass, reduce
-from .method import Pencils
-from .projected import Projection
+from .projected import Approximation, Projection
 
 Blocks = list[tuple[complex, Array]]  # vectors, by the pole that is to be applied to them
 
 _MINOR = 0.02  # directions below this share of the largest wait for a later step
+_HIDDEN = 0.1  # directions that together are this share of the tolerance are never needed
 
 
 class View(NamedTuple):
@@ -25,8 +24,8 @@ class View(NamedTuple):
 
     basis: Basis
     pencil: Pencil
-    sides: tuple[Side, Side]  # projected: this one and the other
-    other: list[Any]  # the other basis' `split`
+    small: tuple[Pencil, Pencil]  # projected: this one and the other
+    other: list[Any]  # the other basis' probed images, in the order of this side's factors
     Y: Array
     core: Array  # that of C
     R: Array  # the residual outside this basis, probed
@@ -41,14 +40,16 @@ class Direction(NamedTuple):
     test: Array
 
 
-def views(p: Projection, pencils: Pencils) -> list[View]:
+def views(p: Projection, current: Approximation) -> list[View]:
     """One for each side of X that may still grow. A Hermitian X has one side."""
-    sides, (k, l) = (p.small.left, p.small.right), p.Y.shape
-    both = [View(p.left, pencils[0], sides, p.split[1], p.Y, p.C.core, p.R[k:])]
+    operator, (on, Y, R, *_), (k, l) = p.problem.operator, current, current.Y.shape
+    small = on.small.operator.pencils
+    left, right = ([*(images[j] for j in operator.partners), images[-1]] for images in on.images)
+    both = [View(p.left, operator.pencils[0], small, right, Y, p.C.core, R[k:])]
     if not p.problem.hermitian:
-        transposed = map(herm, (p.Y, p.C.core, p.R[:, l:]))
-        both.append(View(p.right, pencils[1], sides[::-1], p.split[0], *transposed))
-    return [view for view in both if view.basis.size < view.basis.side.n]
+        transposed = map(herm, (Y, p.C.core, R[:, l:]))
+        both.append(View(p.right, operator.pencils[1], small[::-1], left, *transposed))
+    return [view for view in both if view.basis.size < view.basis.n]
 
 
 def largest(found: list[Direction], tolerance: float, most: int) -> list[Direction]:
@@ -56,19 +57,21 @@ def largest(found: list[Direction], tolerance: float, most: int) -> list[Directi
     found = sorted((d for d in found if d.size > 0), key=lambda d: -d.size)
     sizes = np.array([d.size for d in found])
     major = sizes >= _MINOR * sizes.max(initial=0.0)
-    wanted = int(np.sum(major & (tails(sizes)[:-1] > 0.1 * tolerance)))
+    wanted = int(np.sum(major & (tails(sizes)[:-1] > _HIDDEN * tolerance)))
     return found[: min(max(wanted, 2), most)]
 
 
-def residual_vectors(view: View, chosen: list[Direction], weights: Array) -> Blocks:
+def residual_vectors(view: View, chosen: list[Direction], weights: Array | None) -> Blocks:
     """R · test for those directions that are this view's. `weights` scale the terms of R."""
     chosen = [d for d in chosen if d.view is view]
     if not chosen:
         return []
     tests = np.column_stack([d.test / d.size for d in chosen])
     *images, C = (adjoint(P) @ tests for P in view.other)
-    coefficients = [view.Y @ K for _, K in paired(images, images)] + [-view.core @ C]
-    W = view.basis.combine([w * Y for w, Y in zip(weights, coefficients, strict=True)])
+    coefficients = [view.Y @ K for K in images] + [-view.core @ C]
+    if weights is not None:
+        coefficients = [w * Y for w, Y in zip(weights, coefficients, strict=True)]
+    W = view.basis.combine(coefficients)
     poles = np.array([d.pole for d in chosen])
     return [(pole, W[:, poles == pole]) for pole in np.unique(poles)]
 
@@ -77,11 +80,11 @@ def directions(view: View) -> list[Direction]:
     """Split the residual among the other side's Ritz vectors, and take each pole's leading part."""
     real, k = view.Y.dtype.kind != "c", view.Y.shape[1]
     inside, outside = view.R[:, :k], view.R[:, k:]
-    ideal, tests = _ritz(view.sides[1], view.Y.dtype)
+    ideal, tests = _ritz(view.small[1], view.Y.dtype)
     if real:
         ideal, tests = ideal[ideal.imag >= 0], tests[:, ideal.imag >= 0]
     weights = column_norms(inside @ tests)
-    spectrum = np.append(_ritz_values(view.sides[0], view.Y.dtype), view.pencil.typical)
+    spectrum = np.append(_ritz_values(view.small[0], view.Y.dtype), view.pencil.typical)
     poles = assign(view.pencil, ideal, weights, spectrum)
 
     groups = []
@@ -100,19 +103,19 @@ def directions(view: View) -> list[Direction]:
     return found
 
 
-def _ritz_values(side: Side, dtype: np.dtype[Any]) -> Array:
+def _ritz_values(pencil: Pencil, dtype: np.dtype[Any]) -> Array:
     try:
-        return reduce(side, dtype).eigenvalues
+        return pencil.form(dtype).eigenvalues
     except SingularMass:
-        return np.array([side.magnitudes[0] / (side.magnitudes[1] or 1.0)] * side.n)
+        return np.full(pencil.n, pencil.scale)
 
 
-def _ritz(side: Side, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+def _ritz(pencil: Pencil, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     """The conjugates of the Ritz values, and their left eigenvectors of length one."""
     try:
-        form = reduce(side, dtype)
+        form = pencil.form(dtype)
     except SingularMass:
-        return _ritz_values(side, dtype), np.eye(side.n)
+        return _ritz_values(pencil, dtype), np.eye(pencil.n)
     values, W = form.T, form.W
     if form.T.ndim == 2:
         # Reversed, Tᴴ is upper triangular again, which leaves the QR algorithm nothing to do.

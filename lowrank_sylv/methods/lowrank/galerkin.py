@@ -1,4 +1,4 @@
-"""The Galerkin loop, which LRCK and Adaptive run on their own kinds of space."""
+"""The Galerkin loop, which LRCK, Adaptive and GLEK run on their own kinds of subspace."""
 
 import math
 import sys
@@ -7,22 +7,28 @@ from typing import Any, Protocol
 
 from ...linalg.arrays import Array
 from ...problem.monitor import Monitor
-from ...problem.solution import Status
+from ...problem.solution import Iterate, Status
+from ...tall.lowrank import LowRank
 from ..dense.method import DenseMethod
 from ..dense.registry import inner_solver
-from ..method import Iterate
 from .method import LowRankMethod, out_of_reach
-from .projected import Projection
+from .projected import Approximation, Projection
 
 _MARGIN = 0.6  # the share of the tolerance that the iteration gets; compression takes the rest
+_INNER_OF_AIM, _INNER_OF_NEXT = 0.2, 0.1  # so that the inner residual is hidden by the outer one
+_TELLING = 30  # a space of fewer vectors says little of the equation, and costs little to extend
+_IN_VAIN, _TROUBLES = 0.9, 4  # give up after so many troubled steps that gain less than this
+_ROUNDING = 10  # a true residual so far above its estimate is rounding, which no space would mend
+_STEADY = 0.5  # a step must gain this factor for its rate to predict the next
+_GENEROUS, _SPARE = 1.2, 8  # on the predicted columns, as one more step costs more than they do
 
 
-class Space(Protocol):
-    def expand(self, room: int) -> bool:
+class Subspace(Protocol):
+    def expand(self, current: Approximation, room: int) -> bool:
         """Add up to about `room` columns to the bases, and say whether they grew."""
 
-    def shrink(self, Y: Array) -> Array:
-        """Perhaps drop what the best iterate Y does not need. Returns Y in the new bases."""
+    def shrink(self, current: Approximation) -> Array:
+        """Perhaps drop what its Y does not need. Returns Y in the new bases."""
 
 
 @dataclass(frozen=True)
@@ -35,81 +41,91 @@ class ProjectionMethod(LowRankMethod):
         super().__post_init__()
         inner_solver(self.inner)
 
+    def _advice_on_radius(self, rho: float) -> str:
+        return inner_solver(self.inner)._advice_on_radius(rho)
+
 
 def galerkin(
-    projection: Projection, space: Space, inner: DenseMethod, monitor: Monitor, limit: int
+    projection: Projection,
+    subspace: Subspace,
+    inner: DenseMethod,
+    monitor: Monitor,
+    limit: int,
+    x0: LowRank | None = None,
 ) -> Iterate:
     """Solve, estimate and expand until the true residual is met, with at most `limit` columns."""
-    course = _Course(projection, monitor)
+    Y = projection.include(x0)
+    forecast = _Forecast(projection, monitor, Y)
     while True:
-        trouble = projection.solve(inner, course.inner_tolerance, monitor)
-        course.record(projection.estimate(), trouble)
+        current = projection.solve(inner, Y, forecast.inner_tolerance, monitor)
+        forecast.record(current)
+        Y = current.Y
 
-        if course.estimate <= course.aim:
-            result = projection.compressed(monitor, course.best)
-            if course.ends_with(result):
+        if forecast.estimate <= forecast.aim:
+            result = projection.compressed(current.on, forecast.best, monitor)
+            if forecast.ends_with(result):
                 return result
 
         size, room = projection.size, limit - projection.size
-        may_grow = room > 0 or limit >= min(projection.problem.shape)
+        may_grow = room > 0 or limit >= min(projection.problem.operator.orders)
         if monitor.status:
             break
-        if may_grow and space.expand(min(room, course.columns_needed())):
-            course.grew_by(projection.size - size)
-            course.best = space.shrink(course.best)
-        elif projection.singular and room > 0 and projection.is_invariant:
-            raise projection.singular
-        elif course.expected > course.aim and not projection.singular:
-            course.expected = 0.0  # the space is final, so solve on it in full
+        if may_grow and subspace.expand(current, min(room, forecast.columns_needed())):
+            forecast.grew_by(projection.size - size)
+            if forecast.best is Y:
+                Y = forecast.best = subspace.shrink(current)
+        elif current.singular and room > 0 and projection.is_invariant:
+            raise current.singular
+        elif forecast.expected > forecast.aim and not current.singular:
+            forecast.expected = 0.0  # the space is final, so solve on it in full
         else:
             monitor.give_up(Status.STAGNATED if room > 0 else Status.MAX_RANK)
             break
-    projection.project()
-    return projection.compressed(monitor, course.best)
+    return projection.compressed(projection.project(), forecast.best, monitor)
 
 
-class _Course:
-    """The residuals so far, and what they predict."""
+class _Forecast:
+    """The best Y and the estimated residuals so far, and what they predict for the next step."""
 
-    def __init__(self, projection: Projection, monitor: Monitor) -> None:
+    def __init__(self, projection: Projection, monitor: Monitor, Y: Array) -> None:
         self.projection, self.monitor = projection, monitor
         self.aim = _MARGIN * monitor.rtol
-        self.best, self.least = projection.Y, math.inf
+        self.best, self.least = Y, math.inf
         self.previous = self.estimate = self.expected = 1.0
         self.added = self.troubles = 0
 
     @property
     def inner_tolerance(self) -> float:
-        return max(0.2 * self.aim, 0.1 * self.expected)
+        return max(_INNER_OF_AIM * self.aim, _INNER_OF_NEXT * self.expected)
 
-    def record(self, estimate: float, trouble: Status | None) -> None:
-        p, self.estimate = self.projection, estimate
-        # A space of a few vectors says little of the equation, and costs little to extend.
-        in_vain = trouble and estimate > 0.9 * self.least and p.size >= 30
+    def record(self, current: Approximation) -> None:
+        problem, size, trouble = self.projection.problem, self.projection.size, current.trouble
+        self.estimate = estimate = current.residual / problem.norm_C
+        in_vain = trouble and estimate > _IN_VAIN * self.least and size >= _TELLING
         self.troubles = self.troubles + 1 if in_vain else 0
         if estimate < self.least:
-            self.best, self.least = p.Y, estimate
-        self.monitor.record(estimate, p.size, p.problem.floor(p.Y))
-        if out_of_reach(p.size, self.least, self.monitor):
+            self.best, self.least = current.Y, estimate
+        self.monitor.record(estimate, size, problem.floor(current.Y))
+        if out_of_reach(size, self.least, self.monitor):
             self.monitor.give_up(Status.MAX_RANK)
-        if self.troubles >= 4:
+        if self.troubles >= _TROUBLES:
             self.monitor.give_up(trouble if trouble is Status.DIVERGED else Status.STAGNATED)
 
     def ends_with(self, result: Iterate) -> bool:
         """If not, the estimate was a little too low, and the aim is lowered to match."""
         if result.residual <= self.monitor.rtol:
             return True
-        if result.residual > 10 * self.estimate:  # rounding, which no larger space would mend
+        if result.residual > _ROUNDING * self.estimate:
             self.monitor.give_up(Status.STAGNATED)
         self.aim = self.estimate * _MARGIN * self.monitor.rtol / result.residual
         return self.monitor.status is not None
 
     def columns_needed(self) -> int:
         """Those that reach the aim, if they do as well as the last ones did."""
-        if not 0 < self.aim < self.estimate < 0.5 * self.previous:
+        if not 0 < self.aim < self.estimate < _STEADY * self.previous:
             return sys.maxsize
         steps = math.log(self.estimate / self.aim) / math.log(self.previous / self.estimate)
-        return 8 + int(1.2 * self.added * steps)
+        return _SPARE + int(_GENEROUS * self.added * steps)
 
     def grew_by(self, columns: int) -> None:
         self.expected = min(self.least, self.estimate * self.estimate / self.previous)

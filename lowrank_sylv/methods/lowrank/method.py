@@ -1,114 +1,81 @@
-"""What the low-rank methods share: factorizations, threads and the memory budget."""
+"""What the low-rank methods share: the form of C, the start and the memory budget."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import InputError, SingularEquationError
-from ...linalg.arrays import EPS, scaled
+from ...linalg.arrays import EPS
 from ...linalg.machine import memory, one_thread_pool, require_memory
 from ...problem.monitor import Monitor
-from ...problem.problem import Matrix, Problem
-from ...problem.residual import as_dense, as_lowrank, residual_norm
-from ...problem.solution import Status
-from ...shifted.direct import LinearSolver
-from ...shifted.pencil import Pencil, SingularShift, open_pencil
-from ...tall.lowrank import LowRank, orthonormal, trusted
-from ..method import Iterate, Method
+from ...problem.problem import Problem
+from ...problem.residual import residual_norm
+from ...problem.solution import Iterate, Status
+from ...shifted.choice import SolverOption, require_solver
+from ...tall.lowrank import LowRank, Matrix, as_dense, as_lowrank
+from ..method import Method
 
-Pencils = tuple[Pencil, Pencil]
-
+NEGLIGIBLE = 0.01  # the share of the tolerance that truncating a right-hand side may take
 _MOST_COLUMNS = 2000  # past this, the small dense problems are no longer small
+_SPARE_COLUMNS = 20  # beyond twice max_rank, so that a small limit leaves room to converge
+_MEMORY_SHARE = 1 / 6  # for the columns, as compression and the residual need several copies
+_EARLY, _HOPELESS = 1 / 3, 5  # at this share of the budget, give up if so many budgets are needed
+_COPIES = 10  # of a dense C, for its SVD and the residual
 
 
 @dataclass(frozen=True, kw_only=True)
 class LowRankMethod(Method):
     """A method that holds X as factors."""
 
-    linear_solver: LinearSolver | None = None
+    linear_solver: SolverOption = None
+
+    _sees_all_modes = False
 
     def __post_init__(self) -> None:
-        if self.linear_solver is not None and not callable(self.linear_solver):
-            raise InputError(
-                f"linear_solver must be a callable of (A, E), not {self.linear_solver!r}."
-            )
+        require_solver(self.linear_solver)
 
     @abstractmethod
-    def _run_factored(
-        self, problem: Problem, pencils: Pencils, monitor: Monitor, x0: LowRank | None
-    ) -> Iterate: ...
+    def _run_factored(self, problem: Problem, monitor: Monitor, x0: LowRank | None) -> Iterate: ...
 
     def _run(self, problem: Problem, monitor: Monitor, x0: Matrix | None) -> Iterate:
         if not isinstance(problem.C, LowRank):
             return self._run_on_factors_of_C(problem, monitor, x0)
-        start = _useful_start(problem, x0)
-        if (
-            start
-            and start.residual <= monitor.rtol
-            and start.X.rank <= (monitor.max_rank or np.inf)
-        ):
-            return Iterate(*start)
-        try:
-            with one_thread_pool(), open_pencils(problem, self.linear_solver) as pencils:
-                best = self._run_factored(problem, pencils, monitor, start.X if start else None)
-        except SingularShift as error:
-            raise SingularEquationError(str(error)) from error
+        start, residual = _useful_start(problem, x0)
+        if start and residual <= monitor.rtol and start.rank <= (monitor.max_rank or np.inf):
+            return Iterate(start, residual)
+        with one_thread_pool():
+            best = self._run_factored(problem, monitor, start)
         monitor.give_up(Status.STAGNATED)  # unless it met rtol, or has given a reason
         return best
 
     def _run_on_factors_of_C(
         self, problem: Problem, monitor: Monitor, x0: Matrix | None
     ) -> Iterate:
-        n, m = problem.shape
+        n, m = problem.operator.shape
         what, instead = f"A dense C of {n} × {m}", "Pass C as a LowRank."
-        require_memory(10 * n * m * problem.dtype.itemsize, what, instead)
-        C = as_lowrank(problem.C).truncate(np.clip(0.01 * monitor.rtol, EPS, 0.01))
-        X = as_dense(self._run(with_factors(problem, C), monitor, x0).X)
+        require_memory(_COPIES * n * m * problem.dtype.itemsize, what, instead)
+        C = as_lowrank(problem.C).truncate(max(NEGLIGIBLE * min(monitor.rtol, 1), EPS))
+        X = as_dense(self._run(problem.with_factors(C), monitor, x0).X)
         return Iterate(X, residual_norm(problem, X) / problem.norm_C)
 
 
-class _Start(NamedTuple):
-    X: LowRank
-    residual: float
-
-
-def _useful_start(problem: Problem, x0: Matrix | None) -> _Start | None:
-    """The guess as orthonormal factors in the equation's field, if it is better than zero."""
+def _useful_start(problem: Problem, x0: Matrix | None) -> tuple[LowRank | None, float]:
+    """The guess as orthonormal factors, if it is better than zero, and its residual."""
     if x0 is None or (x0.dtype.kind == "c" and problem.dtype.kind != "c"):
-        return None
+        return None, 1.0
     X = as_lowrank(x0).truncate(EPS)
     residual = residual_norm(problem, X) / problem.norm_C
-    return _Start(X, residual) if residual < 1 else None
-
-
-def with_factors(problem: Problem, C: LowRank) -> Problem:
-    """The problem for another right-hand side."""
-    C, e = orthonormal(C, one_basis=problem.right is problem.left)
-    return replace(problem, C=trusted(C.U, C.V, scaled(C.core, e)))
-
-
-@contextmanager
-def open_pencils(problem: Problem, solver: LinearSolver | None = None) -> Iterator[Pencils]:
-    """Those of (A, E) and (B, F). A side may bring its own, to share it with other solves."""
-    with ExitStack() as stack:
-        sides = [problem.left] if problem.right is problem.left else [problem.left, problem.right]
-        pencils = [
-            side.cache.get("pencil") or stack.enter_context(open_pencil(side.A, side.E, solver))
-            for side in sides
-        ]
-        yield pencils[0], pencils[-1]
+    return (X, residual) if residual < 1 else (None, 1.0)
 
 
 def column_limit(problem: Problem, monitor: Monitor) -> int:
-    """The most columns that a method may hold: twice ``max_rank``, or else the default budget."""
+    """The columns at which a method stops growing: twice ``max_rank``, or the default budget."""
     if monitor.max_rank:
-        return 2 * monitor.max_rank + 20
-    rows = problem.left.n + (0 if problem.right is problem.left else problem.right.n)
-    return max(20, min(_MOST_COLUMNS, memory() // 6 // (rows * problem.dtype.itemsize)))
+        return 2 * monitor.max_rank + _SPARE_COLUMNS
+    operator = problem.operator
+    rows = operator.shape[0] if operator.one_sided else sum(operator.shape)
+    share_of_a_column = operator.space.max(rows * problem.dtype.itemsize / memory())
+    return max(_SPARE_COLUMNS, min(_MOST_COLUMNS, round(_MEMORY_SHARE / share_of_a_column)))
 
 
 def out_of_reach(columns: int, residual: float, monitor: Monitor) -> bool:
@@ -116,6 +83,7 @@ def out_of_reach(columns: int, residual: float, monitor: Monitor) -> bool:
 
     Spending all of that budget takes minutes, so it is better to say so early.
     """
-    if monitor.max_rank or columns < _MOST_COLUMNS / 3:
+    if monitor.max_rank or columns < _EARLY * _MOST_COLUMNS:
         return False
-    return bool(min(residual, 1.0) ** (5 * _MOST_COLUMNS / columns) > max(monitor.rtol, EPS))
+    reachable = min(residual, 1.0) ** (_HOPELESS * _MOST_COLUMNS / columns)
+    return bool(reachable > max(monitor.rtol, EPS))

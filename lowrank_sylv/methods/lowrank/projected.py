@@ -1,39 +1,61 @@
-"""The equation projected on two bases, and its current solution Y."""
+"""The equation projected on two bases, and its solution there."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.arrays import EPS, Array, herm, hermitian_part, padded
-from ...linalg.operators import combine
+from ...linalg.operators import Operator, combine
 from ...linalg.svd import svd
 from ...problem.compression import Sketch, compress, or_untruncated
 from ...problem.monitor import Monitor
-from ...problem.problem import Matrix, Problem, Side, paired
-from ...problem.residual import as_dense, as_lowrank
-from ...problem.solution import Status
+from ...problem.operator import SplitOperator
+from ...problem.problem import Posed, Problem
+from ...problem.solution import Iterate, Status
 from ...tall.basis import Basis
-from ...tall.lowrank import LowRank, trusted
+from ...tall.lowrank import LowRank, Matrix, as_dense, as_lowrank, unchecked
 from ..dense.gmres import GMRES
 from ..dense.method import DenseMethod
-from ..method import Iterate
 
-_INNER_STEPS = 200
+_INNER_STEPS = 200  # from a warm start, more are not worth it before the space grows
 _LABORED = 80  # inner steps that point to a nearly singular equation
+_NEAR = 10  # an inner residual within this factor of its aim, or of rounding, is no trouble
+_ROUGH = 1e-3  # a residual above this is not rounding's fault, and is enough to steer by
+_NEARBY = 1.2345e-3  # a shift of L, as a share of its size, that no spectrum is likely to undo
+
+
+class Projected(NamedTuple):
+    """The equation for Y in X = Q Y Zᴴ, for the bases as they stood at one moment."""
+
+    small: Problem
+    images: tuple[list[Operator], list[Operator]]  # `Basis.probed` of each side
+    sketch: Sketch
+
+
+class Approximation(NamedTuple):
+    """A Y, with the small image R of its residual."""
+
+    on: Projected
+    Y: Array
+    R: Array
+    trouble: Status | None = None  # that of the inner solver
+    singular: Exception | None = None  # why the small equation could not be solved
+
+    @property
+    def residual(self) -> float:
+        """An estimate of its norm, with all that lies outside the bases."""
+        return self.on.sketch.norm(self.R)
 
 
 class Projection:
-    """X ≈ Q Y Zᴴ for the bases Q of `left` and Z of `right`, which may be one object."""
+    """The bases Q of `left` and Z of `right`, which are one object for a one-sided operator."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.C = problem, as_lowrank(problem.C)
-        self.left = self.right = Basis(problem.left, self.C.U, problem.dtype, seed=1)
-        if problem.right is not problem.left:
-            self.right = Basis(problem.right, self.C.V, problem.dtype, seed=2)
-        self.Y = np.zeros((0, 0), problem.dtype)
-        self.singular: Exception | None = None  # why the last small equation could not be solved
-
-    @property
-    def bases(self) -> list[Basis]:
-        return [self.left] if self.right is self.left else [self.left, self.right]
+        self.problem, self.C, operator = problem, as_lowrank(problem.C), problem.operator
+        self.bases = [Basis(operator.space, operator.left, self.C.U, problem.dtype, seed=1)]
+        if not operator.one_sided:
+            self.bases += [Basis(operator.space, operator.right, self.C.V, problem.dtype, seed=2)]
+        self.left, self.right = self.bases[0], self.bases[-1]
 
     @property
     def size(self) -> int:
@@ -42,12 +64,12 @@ class Projection:
     @property
     def is_invariant(self) -> bool:
         """Whether bases that cannot grow are invariant under the whole operator, and not just L."""
-        return not self.problem.left.N or self.Y.shape == self.problem.shape
+        return not self.problem.operator.coupling or all(b.size == b.n for b in self.bases)
 
     def leading_factors(self, most: int) -> tuple[Array, Array]:
         """Orthonormal columns that span C on the left and on the right, at most `most` of them."""
         C = self.C
-        if self.right is self.left and not self.problem.hermitian:
+        if self.problem.operator.one_sided and not self.problem.hermitian:
             U, s, _ = svd(np.hstack([C.core, herm(C.core)]))
             V = U
         else:
@@ -55,73 +77,65 @@ class Projection:
         r = min(np.count_nonzero(np.abs(s) > 4 * EPS * abs(s[0])), most)
         return C.U @ U[:, :r], C.V @ V[:, :r]
 
-    def include(self, X: LowRank) -> None:
-        """Extend the bases to hold X, and take it as Y."""
+    def include(self, X: LowRank | None) -> Array:
+        """Extend the bases to hold X, and return its Y."""
+        if X is None:
+            return np.zeros((0, 0), self.problem.dtype)
         self.left.extend(X.U)
         self.right.extend(X.V)
-        self.Y = (herm(self.left.Q) @ X.U) @ X.core @ (herm(X.V) @ self.right.Q)
+        inner = self.problem.operator.space.inner
+        return np.asarray(inner(self.left.Q, X.U) @ X.core @ inner(X.V, self.right.Q))
 
-    def project(self) -> Problem:
-        """Bring `small`, `sketch` and the shape of Y up to date with the bases."""
-        one = self.right is self.left
-        left, U = self.left.projected()
-        right, V = (left, U) if one else self.right.projected()
-        C = U @ self.C.core @ herm(V)
-        self.small = Problem(
-            left,
-            right,
+    def project(self) -> Projected:
+        small, probed = [b.projected() for b in self.bases], [b.probed() for b in self.bases]
+        factors = [tuple(side[:-1]) for side in small]
+        shape, operator = (self.left.size, self.right.size), self.problem.operator
+        C = small[0][-1] @ self.C.core @ herm(small[-1][-1])
+        problem = Posed(
+            SplitOperator(factors[0], factors[-1], operator.partners, shape),
             hermitian_part(C) if self.problem.hermitian else C,
-            exponent_eigenvalues=self.problem.exponent_eigenvalues,
-            discrete=self.problem.discrete,
         )
-        *P, U = self.left.split()
-        *Q, V = (*P, U) if one else self.right.split()
-        self.split = [*P, U], [*Q, V]
-        shared = len(U) - self.left.size if one else 0
-        self.sketch = Sketch(paired(P, Q), U @ self.C.core @ herm(V), shared)
-        self.Y = padded(self.Y, self.small.shape)
-        return self.small
+        (*P, U), (*Q, V) = probed[0], probed[-1]
+        shared = len(U) - self.left.size if operator.one_sided else 0
+        sketch = Sketch(operator.pair(P, Q), U @ self.C.core @ herm(V), shared)
+        return Projected(problem, (probed[0], probed[-1]), sketch)
 
-    def solve(self, inner: DenseMethod, rtol: float, outer: Monitor) -> Status | None:
-        """Solve for Y, starting from the last. Returns the inner solver's trouble, if any."""
-        small, self.singular = self.project(), None
+    def solve(self, inner: DenseMethod, Y: Array, rtol: float, outer: Monitor) -> Approximation:
+        """Solve the projected equation, starting from an earlier Y."""
+        on, singular = self.project(), None
+        small, Y = on.small, padded(Y, on.small.operator.shape)
         if small.norm_C == 0:
-            return None
-        monitor = Monitor(rtol * self.problem.norm_C / small.norm_C, _INNER_STEPS)
+            return Approximation(on, Y, on.sketch(Y))
+        rtol *= self.problem.norm_C / small.norm_C
+        monitor = Monitor(rtol, inner._limits(small), _INNER_STEPS)
         try:
-            Y, residual = inner._run(small, monitor, self.Y)
+            X, residual = inner._run(small, monitor, Y)
         except np.linalg.LinAlgError as error:
-            self.singular = error
-            Y, residual = self._nearby_solution(), 0.0
-        self.Y = hermitian_part(as_dense(Y)) if self.problem.hermitian else as_dense(Y)
+            X, residual, singular = self._nearby_solution(small), 0.0, error
+        Y = hermitian_part(as_dense(X)) if self.problem.hermitian else as_dense(X)
         outer.solves += monitor.solves
-        at_floor = residual <= 10 * small.floor(self.Y) < 1e-3
-        if at_floor or (residual <= 10 * monitor.rtol and len(monitor.history) < _LABORED):
-            return None
-        return monitor.status or Status.STAGNATED
+        at_floor = residual <= _NEAR * small.floor(Y) < _ROUGH
+        easy = residual <= _NEAR * rtol and len(monitor.history) < _LABORED
+        trouble = None if at_floor or easy else monitor.status or Status.STAGNATED
+        return Approximation(on, Y, on.sketch(Y), trouble, singular)
 
-    def _nearby_solution(self) -> Matrix:
+    def _nearby_solution(self, small: Problem) -> Matrix:
         """The next space is most likely regular, and a shifted L shows where to extend."""
-        (A, E, *_), (B, F, *_) = self.small.left.operators, self.small.right.operators
-        masses = self.problem.left.magnitudes[1] * self.problem.right.magnitudes[1]
-        shift = 1.2345e-3 * self.problem.magnitude / (masses or 1.0)
-        nearby = Problem(Side(combine(A, shift, E), E), Side(B, F), self.small.C)
+        (A, E, *_), operator = small.operator.left, self.problem.operator
+        masses = operator.magnitudes[0][1] * operator.magnitudes[1][1]
+        shift = _NEARBY * operator.magnitude / (masses or 1.0)
+        L = SplitOperator.of((combine(A, shift, E), E), small.operator.right[:2])
+        nearby, method = Posed(L, small.C), GMRES()
         try:
-            return GMRES()._run(nearby, Monitor(1e-3), None).X
+            return method._run(nearby, Monitor(_ROUGH, method._limits(nearby)), None).X
         except np.linalg.LinAlgError:
-            return self.small.C
+            return small.C
 
-    def estimate(self) -> float:
-        """The relative residual of Q Y Zᴴ with all its terms, from `R` = its small image."""
-        self.R = self.sketch(self.Y)
-        return self.sketch.norm(self.R) / self.problem.norm_C
-
-    def compressed(self, monitor: Monitor, Y: Array) -> Iterate:
-        """The X of this Y, or of an earlier one, truncated and with its true residual."""
-        Y, Q = padded(Y, self.small.shape), self.left.Q
+    def compressed(self, on: Projected, Y: Array, monitor: Monitor) -> Iterate:
+        """The X of a Y on these or on earlier bases, truncated and with its true residual."""
+        problem, Y, Q = self.problem, padded(Y, on.small.operator.shape), self.left.Q
         Z = Q if self.right is self.left else self.right.Q
-        triplets = svd(Y, hermitian=self.problem.hermitian)
-        best = compress(self.problem, monitor, (Q, Z), triplets, self.sketch)
-        if self.sketch.norm(self.sketch(Y)) > monitor.rtol * self.problem.norm_C:
+        best = compress(problem, monitor, (Q, Z), svd(Y, hermitian=problem.hermitian), on.sketch)
+        if on.sketch.norm(on.sketch(Y)) > monitor.rtol * problem.norm_C:
             return best
-        return or_untruncated(self.problem, monitor, best, lambda: trusted(Q, Z, Y))
+        return or_untruncated(problem, monitor, best, lambda: unchecked(Q, Z, Y, self.left.space))

@@ -7,12 +7,9 @@ from scipy.linalg import get_lapack_funcs
 
 from ...errors import SingularEquationError
 from ...linalg.arrays import EPS, Array
+from ...problem.clash import WHOLE_SINGULAR
 
-WHOLE_SINGULAR = (
-    "The equation is singular to working precision: its left side is zero for some X ≠ 0. Either "
-    "eigenvalues of the two sides clash, or the N terms cancel the rest, so that L⁻¹Π has the "
-    "eigenvalue −1. Check the signs and sizes of the terms."
-)
+_SWEEPS = 8  # of Sinkhorn's scaling, each of which about halves the exponents
 
 
 def factor(K: Array, sizes: Array) -> Callable[[Array], Array]:
@@ -23,7 +20,7 @@ def factor(K: Array, sizes: Array) -> Callable[[Array], Array]:
     """
     getrf, gecon, getrs = get_lapack_funcs(("getrf", "gecon", "getrs"), (K,))
     rows, columns = np.ones(len(K)), np.ones(len(K))
-    for _ in range(8):
+    for _ in range(_SWEEPS):
         rows = _reciprocal(sizes @ columns)
         columns = _reciprocal(rows @ sizes)
     K = K * rows[:, None]
@@ -35,4 +32,4 @@ def factor(K: Array, sizes: Array) -> Callable[[Array], Array]:
 
 
 def _reciprocal(x: Array) -> Array:
-    return np.asarray(1 / np.where(x > 1e-300, x, 1.0))
+    return np.asarray(1 / np.where(x > np.finfo(float).tiny, x, 1.0))

@@ -1,9 +1,18 @@
 """The equation as the dense methods see it: L(Y) + Π(Y) = C, where L is cheap to invert."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from ...linalg.arrays import Array
-from .coupling import Terms
+
+SHIFTS = (
+    1.0,
+    0.61,
+    1.37,
+    -0.83,
+)  # times Π's size, in ratios that no spectrum is likely to have
+LEAST_SHIFT = 1e-8  # as a share of the spectrum's size, so that half of the digits are left
+TURNS = 0.6180339887, -0.4142135624  # tangents by which to mix A into E, irrational for that reason
 
 
 class Splitting(ABC):
@@ -18,7 +27,7 @@ class Splitting(ABC):
     hermitian = False  # whether every Y is Hermitian, which saves work
     coupled = True  # whether Π may be other than zero
     has_rough_Pi = False  # whether `rough_Pi` saves time
-    terms: Terms
+    terms: Any  # those of Π, in these coordinates
 
     @abstractmethod
     def enter(self, C: Array) -> Array:

@@ -1,0 +1,181 @@
+"""One solve: each route and each method in turn, until the user's own residual is met."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import SingularEquationError
+from ..linalg.lazy import lazy
+from ..methods.auto import automatic
+from ..methods.dense.custom import Custom
+from ..methods.method import Method
+from ..problem.clash import Clash
+from ..problem.monitor import Monitor
+from ..problem.operator import SplitOperator, TermOperator
+from ..problem.problem import Posed, Problem
+from ..problem.route import Route, Routes, users_residual
+from ..problem.solution import Iterate, Progress, Solution, Status
+from ..shifted.solver import SingularShift
+from ..tall.lowrank import LowRank, Matrix, columns
+from .failure import SLACK, STALLS, classify, explain
+from .singular import entrywise_floor, is_huge, probe_singularity, refuse
+
+_log = logging.getLogger(__name__)
+
+_GOOD_START = 0.1  # an iterate with a smaller residual is a better start than the user's guess
+_ALL_MODES = 100  # the unknowns up to which modes that C does not excite are checked too
+_TIGHTENINGS, _MARGIN = 3, 0.3  # runs at a lower tolerance, each aiming this far below the need
+
+
+class _Outcome(NamedTuple):
+    X: Matrix  # in the user's units, as is the residual
+    residual: float
+    status: Status
+    method: Method
+    problem: Problem
+
+
+@dataclass
+class Attempt:
+    """A right-hand side with the options of `solve`. None as the method is ``"auto"``."""
+
+    routes: Routes
+    method: Method | None
+    C: Matrix
+    adjoint: bool
+    rtol: float
+    maxiter: int | None = None
+    max_rank: int | None = None
+    x0: Matrix | None = None
+    observer: Callable[[Progress], bool] | None = None
+    _history: list[float] = field(default_factory=list)
+    _solves: int = 0
+
+    def solution(self) -> Solution:
+        X, residual, status, method, problem = self._on_either_route()
+        message = explain(problem, method, status, residual, self.rtol)
+        _log.info("%s", message)
+        found_by = method.solver if isinstance(method, Custom) else method
+        history = tuple(self._history)
+        return Solution(X, residual, status, found_by, history, len(history), self._solves, message)
+
+    def _on_either_route(self) -> _Outcome:
+        """An equation is singular, or unsolved, only if it is so in both kinds of unit."""
+        try:
+            first = self._on(self.routes.first)
+        except SingularEquationError as error:
+            if (route := self.routes.second()) is None or self._is_spent:
+                raise
+            second = self._on_if_regular(route)
+            if second is None or second.status in STALLS:
+                raise error from None
+            return second
+        plain = self.routes.first is self.routes.plain
+        hopeful = first.status in STALLS or (plain and first.status is Status.ROUNDING_LIMIT)
+        if not hopeful or self._is_spent or (route := self.routes.second()) is None:
+            return first
+        if (second := self._on_if_regular(route)) is None:
+            return first
+        return min(first, second, key=lambda o: (o.status in STALLS, o.residual))
+
+    def _on_if_regular(self, route: Route[SplitOperator]) -> _Outcome | None:
+        try:
+            return self._on(route)
+        except SingularEquationError:
+            return None
+
+    @property
+    def _is_spent(self) -> bool:
+        return len(self._history) >= (self.maxiter or math.inf)
+
+    @lazy
+    def _stated(self) -> Posed[TermOperator]:
+        return self.routes.judge().pose(self.C, self.adjoint)
+
+    def _on(self, route: Route[SplitOperator]) -> _Outcome:
+        """Meet the tolerance in the route's units, so that X is accurate, and in the user's."""
+        problem = route.pose(self.C, self.adjoint)
+        methods = [self.method] if self.method else automatic(problem)
+        rtol, best = self.rtol, _zero(problem)
+        for _ in range(1 + _TIGHTENINGS):
+            try:
+                best, status, method = self._by(methods, route, problem, rtol, best)
+            except Clash as clash:
+                raise clash.in_users_terms(problem) from None
+            X, residual = problem.users(best.X), float(best.residual)
+            if not problem.transform.keeps_residual and problem.norm_C:
+                residual = users_residual(self._stated, X)
+            if residual <= self.rtol:
+                return _Outcome(X, residual, Status.CONVERGED, method, problem)
+            if status is not Status.CONVERGED or not best.residual or self._is_spent:
+                break
+            rtol, methods = _MARGIN * best.residual * self.rtol / residual, [method]
+        if status is Status.CONVERGED and self._is_spent:
+            status = Status.MAX_ITERATIONS
+        elif status in (Status.CONVERGED, Status.ROUNDING_LIMIT) and residual != best.residual:
+            floor = max(problem.floor(best.X), entrywise_floor(self._stated, self._stated.ours(X)))
+            status = Status.ROUNDING_LIMIT if residual <= SLACK * floor else Status.STAGNATED
+        return _Outcome(X, residual, status, method, problem)
+
+    def _by(
+        self,
+        methods: list[Method],
+        route: Route[SplitOperator],
+        problem: Problem,
+        rtol: float,
+        best: Iterate,
+    ) -> tuple[Iterate, Status, Method]:
+        """Try the methods in turn, each from the best iterate so far."""
+        found_by, status = methods[0], Status.CONVERGED
+        for method in methods if best.residual > rtol else []:
+            _log.info("Solving a %d × %d equation by %s", *problem.operator.orders, method.name)
+            limits, history = method._limits(problem), self._history
+            monitor = Monitor(rtol, limits, self.maxiter, self.max_rank, self.observer, history)
+            start = best.X if best.residual < _GOOD_START else problem.guess(self.x0)
+            try:
+                result = method._run(problem, monitor, start)
+            except (SingularEquationError, SingularShift) as error:
+                if method is not methods[-1]:
+                    continue  # L or a projection may be singular where the whole equation is not
+                if isinstance(error, SingularShift):
+                    raise SingularEquationError(str(error)) from error
+                raise
+            finally:
+                self._solves += monitor.solves
+            self._refuse_if_huge(route, problem, result)
+            if result.residual <= best.residual:
+                best = result
+            if best is result or best.residual >= 1:
+                found_by = method
+            status = classify(problem, best, monitor)
+            unseen = not method._sees_all_modes and math.prod(problem.operator.orders) <= _ALL_MODES
+            if (status in STALLS or unseen) and (probed := probe_singularity(problem)):
+                self._refuse_if_huge(route, problem, probed)
+            if status not in STALLS or self._is_spent:
+                break
+        return best, status, found_by
+
+    def _refuse_if_huge(
+        self, route: Route[SplitOperator], problem: Problem, result: Iterate
+    ) -> None:
+        """Judged on the user's own terms: a transform that adds them may have cancelled."""
+        X, residual = result
+        if self.routes.mixes_terms and math.isfinite(residual):
+            stated = self.routes.judge(route).pose(self.C, self.adjoint)
+            if is_huge(stated, stated.ours(problem.users(X)), residual):
+                refuse(problem)
+        elif is_huge(problem, X, residual):
+            refuse(problem)
+
+
+def _zero(problem: Problem) -> Iterate:
+    C, residual = problem.C, float(problem.norm_C > 0)
+    if not isinstance(C, LowRank):
+        return Iterate(np.zeros(C.shape, problem.dtype), residual)
+    X = columns(C, slice(0))
+    X.core = X.core.astype(problem.dtype)
+    return Iterate(X, residual)

@@ -1,0 +1,53 @@
+"""The methods by name, and the choice behind ``"auto"``. docs/methods.md has the measurements."""
+
+from ..errors import InputError
+from ..problem.problem import Problem
+from ..tall.lowrank import LowRank
+from .dense.coordinates import is_thin
+from .dense.custom import Custom, DenseSolver
+from .dense.gmres import GMRES
+from .dense.kronecker import Kronecker
+from .dense.registry import DENSE
+from .lowrank.adaptive import Adaptive
+from .lowrank.adi import ADI
+from .lowrank.commutators import is_promising
+from .lowrank.glek import GLEK
+from .lowrank.lrck import LRCK
+from .method import Method
+
+METHODS: dict[str, type[Method]] = {**DENSE, **{m.name: m for m in (LRCK, Adaptive, ADI, GLEK)}}
+
+_KRONECKER = 6400  # the unknowns whose LU takes a few seconds, as a last resort
+_DENSE_FIRST = 200  # the order up to which a Schur form beats any low-rank method
+_WIDE_C, _DENSE_IF_WIDE = 1 / 20, 3000  # and up to this order, if C's rank is such a share of it
+_DENSE_LAST = 1000  # the order up to which a Schur form is worth trying after they have failed
+
+
+def named(method: object) -> Method | None:
+    """The method that the argument of `solve` stands for, or None for ``"auto"``."""
+    if isinstance(method, str) and method.lower() in ("auto", *METHODS):
+        return None if method.lower() == "auto" else METHODS[method.lower()]()
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, DenseSolver) and not isinstance(method, type):
+        return Custom(method)
+    raise InputError(
+        f"method must be 'auto', one of {', '.join(map(repr, METHODS))}, or an object such as "
+        f"LRCK(), not {method!r}."
+    )
+
+
+def automatic(problem: Problem) -> list[Method]:
+    """The methods that ``"auto"`` tries, in order."""
+    operator, (m, n) = problem.operator, sorted(problem.operator.orders)
+    dense: list[Method] = [GMRES(), Kronecker()] if n * m <= _KRONECKER else [GMRES()]
+    if not isinstance(problem.C, LowRank) or n <= _DENSE_FIRST:
+        return dense
+    if problem.C.rank >= _WIDE_C * n and n <= _DENSE_IF_WIDE:
+        return dense
+    low_rank: list[Method] = [Adaptive()]
+    if not operator.coupling:
+        low_rank.insert(0, ADI())
+    elif is_promising(operator):
+        low_rank.insert(0, LRCK(inner="gmres"))
+    return low_rank + (dense if n <= _DENSE_LAST or is_thin(n, m) else [])
