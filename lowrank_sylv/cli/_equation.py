@@ -83,7 +83,11 @@ def _join_factors(model: Variables, *, has_C: bool) -> None:
     if "U" in model:
         U = model.pop("U")
         n, m = model["A"].shape[0], model["B" if "B" in model else "A"].shape[0]
-        model["C"] = LowRank(orient(U, n, 0), orient(model.pop("V", U), m, 0))
+        U, V = orient(U, n, 0), orient(model.pop("V", U), m, 0)
+        # Before they are made dense.
+        require_length("U", U, n, 0)
+        require_shape("V", V, (m, U.shape[1]), "the columns of X and those of U")
+        model["C"] = LowRank(U, V)
 
 
 def _infer(model: Variables, name: str) -> str:

@@ -13,6 +13,7 @@ from ..plot import import_matplotlib
 from ._model import input_files
 
 _PICTURES = (".png", ".pdf", ".svg")
+_INCHES, _DPI = (11, 4.2), 120  # two panels that fit the width of a laptop's screen
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, result: str, picture: str) -> None:
@@ -36,8 +37,8 @@ def check_outputs(args: argparse.Namespace) -> None:
 @contextmanager
 def two_panels(path: str, title: str) -> Iterator[Any]:
     """Yield two axes, and save them. This needs no display."""
-    figure = import_matplotlib("figure").Figure(figsize=(11, 4.2), layout="constrained")
+    figure = import_matplotlib("figure").Figure(figsize=_INCHES, layout="constrained")
     figure.suptitle(title, parse_math=False)
     yield figure.subplots(1, 2)
     with replacing(path, _PICTURES) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=_DPI)

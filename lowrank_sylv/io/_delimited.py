@@ -6,7 +6,7 @@ import re
 from ..errors import InputError
 from ._limit import Budget
 from ._numbering import count_up, refuse_numbering
-from ._text import Row, parse_number, parse_rows, split_lines
+from ._text import QUOTED, Row, parse_number, parse_rows, split_lines
 from ._values import UNNAMED, Variables
 
 _DELIMITERS = ";\t|,"
@@ -142,6 +142,6 @@ def _refuse_split_decimals(rows: list[Row]) -> None:
 
 def _ambiguous(line: int, cell: str, why: str) -> InputError:
     return InputError(
-        f"it is ambiguous: line {line} has {cell[:40]!r}, and {why}. Save it with commas between "
-        "the columns, a decimal point in the numbers, and no thousands separator."
+        f"it is ambiguous: line {line} has {cell[:QUOTED]!r}, and {why}. Save it with commas "
+        "between the columns, a decimal point in the numbers, and no thousands separator."
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ._limit import Budget
-from ._text import Line, check_count, split_lines
+from ._text import QUOTED, Line, check_count, split_lines
 from ._triplets import from_triplets
 from ._values import UNNAMED, Array, Variables, damaged
 
@@ -124,7 +124,9 @@ def _parse_format(text: str) -> _Format:
     # Both (4(1PE20.12)) and (4(E20.12)) repeat one field.
     plain = re.sub(r"(\d+)\(([+-]?\d+P,?)?([^()]*)\)", r"\2\1\3", text)
     if not (match := _FORMAT.fullmatch(plain)):
-        raise InputError(f"it has the Fortran format {text[:40]}, which we do not read. {_INSTEAD}")
+        raise InputError(
+            f"it has the Fortran format {text[:QUOTED]}, which we do not read. {_INSTEAD}"
+        )
     decimals, scale = (int(match[part] or 0) for part in ("decimals", "scale"))
     count = int(match["count"] or 1)
     return _Format(count, int(match["width"]), decimals, scale, match["letter"] == "I")

@@ -20,6 +20,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+QUOTED = 40  # characters of a bad entry that a message shows
+_SAMPLE = 200  # bytes from which an encoding is guessed
+_NEIGHBOURS = 5  # lines in one style that show how the last should have ended
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 _INVISIBLE = re.compile("[\ufeff\u200b]")
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})")  # Fortran's 1.0-100
@@ -45,7 +48,7 @@ def _encoding(content: bytes) -> str:
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero byte beside each ASCII character.
-    head = content[:200]
+    head = content[:_SAMPLE]
     for encoding, high in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if 2 * high.count(0) > len(high):
             return encoding
@@ -55,9 +58,11 @@ def _encoding(content: bytes) -> str:
 def split_lines(text: str) -> list[Line]:
     """Return the lines that are not blank."""
     lines = [(k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip()]
-    if len(lines) > 5 and not text[-1].isspace():
+    if len(lines) > _NEIGHBOURS and not text[-1].isspace():
         # A number cut in two is still a number, but it has lost the exponent of its neighbours.
-        *others, last = (re.search(r"[eEdD][+-]\d\d+$", line.rstrip()) for _, line in lines[-6:])
+        *others, last = (
+            re.search(r"[eEdD][+-]\d\d+$", line.rstrip()) for _, line in lines[-_NEIGHBOURS - 1 :]
+        )
         if all(others) and not last:
             raise InputError(
                 f"it seems cut short within the last number, on line {lines[-1][0]}. "
@@ -83,7 +88,7 @@ def parse_number(word: str) -> float | complex | None:
 
 def parse_size(word: str, line: int) -> int:
     if not re.fullmatch(r"\+?[0-9]{1,30}", word):
-        raise damaged(f"line {line} has {word[:40]!r} where a size belongs")
+        raise damaged(f"line {line} has {word[:QUOTED]!r} where a size belongs")
     return int(word)
 
 
@@ -98,7 +103,7 @@ def parse_rows(rows: Sequence[Row], width: int) -> Array:
             )
         for cell in cells:
             if (number := parse_number(cell)) is None:
-                found = repr(cell[:40]) if cell else "an empty cell"
+                found = repr(cell[:QUOTED]) if cell else "an empty cell"
                 raise InputError(
                     f"line {line} has {found} where a number belongs. "
                     "Write every entry, zeros too, as a plain number such as -1234.5 or 1.2e-3."

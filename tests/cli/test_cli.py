@@ -170,6 +170,8 @@ def test_an_unconverged_solve_is_saved_and_can_go_on(run):
         ("solve model.mat -A model.mat:Q", "no variable 'Q'"),
         ("solve model.mat -A x -A y", "twice"),
         ("solve model.mat -V model.mat:B", "-U"),
+        ("solve -A model.mat -U model.mat:C", "U has 3 rows, and A has 5"),
+        ("solve -A model.mat -U model.mat:B -V model.mat:A", "V is 5 × 5"),
         ("solve model.mat --equation stein", "Remove B"),
         ("solve model.mat --method newton", "gmres"),
         ("solve model.mat --method gmres --inner paaa", "no inner solver"),

@@ -55,8 +55,18 @@ def test_reduction(ending):
     assert_array_equal(system.D, D)
 
 
+class Unpickler(pickle.Unpickler):
+    """NumPy 2 wrote the file, and NumPy 1.26.0 knows its core only under the old name."""
+
+    def find_class(self, module, name):
+        if np.__version__.startswith("1."):
+            module = module.replace("numpy._core", "numpy.core")
+        return super().find_class(module, name)
+
+
 def test_pickled_objects():
-    stored = pickle.loads((FOLDER / "objects.pickle").read_bytes())
+    with (FOLDER / "objects.pickle").open("rb") as file:
+        stored = Unpickler(file).load()
     expected = kronecker_solve(GRAMIAN)
     assert_allclose(stored["solution"].X.truncate(0).toarray(), expected, rtol=1e-10)
     assert_allclose(full(ls.solve(stored["equation"], rtol=1e-12).X), expected, rtol=1e-10)
