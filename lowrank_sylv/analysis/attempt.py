@@ -21,7 +21,7 @@ from ..problem.route import Route, Routes, users_residual
 from ..problem.solution import Iterate, Progress, Solution, Status
 from ..shifted.solver import SingularShift
 from ..tall.lowrank import LowRank, Matrix, columns
-from .failure import SLACK, STALLS, classify, explain
+from .failure import STALLS, USABLE, classify, explain
 from .singular import entrywise_floor, is_huge, probe_singularity, refuse
 
 _log = logging.getLogger(__name__)
@@ -37,6 +37,7 @@ class _Outcome(NamedTuple):
     status: Status
     method: Method
     problem: Problem
+    hopeless: bool = False  # rounding in the user's units leaves no digit of the residual
 
 
 @dataclass
@@ -56,7 +57,7 @@ class Attempt:
     _solves: int = 0
 
     def solution(self) -> Solution:
-        X, residual, status, method, problem = self._on_either_route()
+        X, residual, status, method, problem, _ = self._on_either_route()
         message = explain(problem, method, status, residual, self.rtol)
         _log.info("%s", message)
         found_by = method.solver if isinstance(method, Custom) else method
@@ -74,13 +75,15 @@ class Attempt:
             if second is None or second.status in STALLS:
                 raise error from None
             return second
-        plain = self.routes.first is self.routes.plain
-        hopeful = first.status in STALLS or (plain and first.status is Status.ROUNDING_LIMIT)
+        hopeful = first.status in (*STALLS, Status.ROUNDING_LIMIT) and not first.hopeless
         if not hopeful or self._is_spent or (route := self.routes.second()) is None:
             return first
-        if (second := self._on_if_regular(route)) is None:
-            return first
-        return min(first, second, key=lambda o: (o.status in STALLS, o.residual))
+        if (second := self._on_if_regular(route)) is None or second.status is Status.CONVERGED:
+            return second or first
+        # Of two at the limit of rounding, the equilibrated one is accurate in its small entries too.
+        both = (first, second) if route is self.routes.plain else (second, first)
+        limited = (outcome for outcome in both if outcome.status is Status.ROUNDING_LIMIT)
+        return next(limited, min(both, key=lambda outcome: outcome.residual))
 
     def _on_if_regular(self, route: Route[SplitOperator]) -> _Outcome | None:
         try:
@@ -100,10 +103,10 @@ class Attempt:
         """Meet the tolerance in the route's units, so that X is accurate, and in the user's."""
         problem = route.pose(self.C, self.adjoint)
         methods = [self.method] if self.method else automatic(problem)
-        rtol, best = self.rtol, _zero(problem)
+        rtol, outcomes = self.rtol, []
         for _ in range(1 + _TIGHTENINGS):
             try:
-                best, status, method = self._by(methods, route, problem, rtol, best)
+                best, status, method = self._by(methods, route, problem, rtol)
             except Clash as clash:
                 raise clash.in_users_terms(problem) from None
             X, residual = problem.users(best.X), float(best.residual)
@@ -111,15 +114,17 @@ class Attempt:
                 residual = users_residual(self._stated, X)
             if residual <= self.rtol:
                 return _Outcome(X, residual, Status.CONVERGED, method, problem)
+            outcomes.append(_Outcome(X, residual, status, method, problem))
             if status is not Status.CONVERGED or not best.residual or self._is_spent:
                 break
             rtol, methods = _MARGIN * best.residual * self.rtol / residual, [method]
-        if status is Status.CONVERGED and self._is_spent:
-            status = Status.MAX_ITERATIONS
-        elif status in (Status.CONVERGED, Status.ROUNDING_LIMIT) and residual != best.residual:
-            floor = max(problem.floor(best.X), entrywise_floor(self._stated, self._stated.ours(X)))
-            status = Status.ROUNDING_LIMIT if residual <= SLACK * floor else Status.STAGNATED
-        return _Outcome(X, residual, status, method, problem)
+        if status is Status.CONVERGED:
+            status = Status.MAX_ITERATIONS if self._is_spent else Status.ROUNDING_LIMIT
+        outcome = min(outcomes, key=lambda outcome: outcome.residual)._replace(status=status)
+        if status is Status.ROUNDING_LIMIT and outcome.residual > USABLE:
+            floor = entrywise_floor(self._stated, self._stated.ours(outcome.X))
+            return outcome._replace(hopeless=floor > USABLE)
+        return outcome
 
     def _by(
         self,
@@ -127,10 +132,9 @@ class Attempt:
         route: Route[SplitOperator],
         problem: Problem,
         rtol: float,
-        best: Iterate,
     ) -> tuple[Iterate, Status, Method]:
         """Try the methods in turn, each from the best iterate so far."""
-        found_by, status = methods[0], Status.CONVERGED
+        best, found_by, status = _zero(problem), methods[0], Status.CONVERGED
         for method in methods if best.residual > rtol else []:
             _log.info("Solving a %d × %d equation by %s", *problem.operator.orders, method.name)
             limits, history = method._limits(problem), self._history

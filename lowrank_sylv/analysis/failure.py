@@ -12,8 +12,8 @@ from ..problem.solution import Iterate, Status
 from .radius import radius
 
 STALLS = Status.STAGNATED, Status.DIVERGED, Status.MAX_ITERATIONS  # where another way may succeed
-SLACK = 100  # a residual that stands still within this factor of rounding is held there by it
-_USABLE = 1e-3  # above this, a residual at the level of rounding means a singular equation
+_SLACK = 100  # a residual that stands still within this factor of rounding is held there by it
+USABLE = 1e-3  # above this, a residual at the level of rounding means a singular equation
 _CRITICAL = 0.98  # an estimate of ρ from here on may stand for one
 
 _ADVICE = {
@@ -34,9 +34,9 @@ def classify(problem: Problem, best: Iterate, monitor: Monitor) -> Status:
     if best.residual <= monitor.rtol:
         return Status.CONVERGED
     status = monitor.status or Status.STAGNATED
-    if status in (Status.STOPPED, Status.MAX_RANK) or best.residual > _USABLE:
+    if status in (Status.STOPPED, Status.MAX_RANK) or best.residual > USABLE:
         return status
-    slack = SLACK if status is Status.STAGNATED else 1
+    slack = _SLACK if status is Status.STAGNATED else 1
     return Status.ROUNDING_LIMIT if best.residual <= slack * problem.floor(best.X) else status
 
 
@@ -46,10 +46,10 @@ def explain(problem: Problem, method: Method, status: Status, residual: float, r
     if status is Status.CONVERGED:
         return f"{outcome}."
     message = f"{outcome}, above rtol = {rtol:.2g}. {_ADVICE[status]}"
-    if status is Status.ROUNDING_LIMIT and residual > _USABLE:
+    if status is Status.ROUNDING_LIMIT and residual > USABLE:
         return (
-            f"{message} X is accurate in balanced units, but in these its largest entries are so "
-            "large that their rounding outweighs C."
+            f"{message} X solves the equation to rounding in equilibrated units, but in the units "
+            "given, that rounding outweighs C."
         )
     if status in (Status.ROUNDING_LIMIT, Status.STOPPED):
         return message

@@ -99,12 +99,14 @@ def _by_series(W: Any) -> Array:
 
     If W u ≤ τ u and Wᵀ v ≤ τ v, then D = √(u/v) brings the 2-norm of W down to τ.
     """
-    n, tau = W.shape[0], 2 * max(perron_root(W), 1.0)
+    n = W.shape[0]
+    diagonal = W.diagonal()  # summed in closed form, so that each step goes one link further
+    tau = 2 * max(perron_root(W), diagonal.max(), 1.0)
 
     def series(W: Any) -> Array:
         u = np.ones(n)
         for _ in range(_POWER_STEPS + min(n, int(_SERIES_WORK / max(W.size, n)))):
-            u, before = 1 + W @ u / tau, u
+            u, before = (tau + W @ u - diagonal * u) / (tau - diagonal), u
             if (u <= _SETTLED * before).all() or u.max() > 4.0**WIDEST:
                 break
         return np.asarray(np.log2(u))

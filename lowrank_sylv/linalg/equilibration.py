@@ -75,13 +75,14 @@ def equilibrate(
     n, form = A.shape[0], sp.csr_array if sp.issparse(A) else _as_array
     a, e = form(abs(A)), form(sp.eye_array(n) if E is None else abs(E))
     states, masses = (np.arange(n), np.ones(n)) if E is None else _pivots(a, e)
-    half = np.clip(np.round(-np.log2(masses) / 2), -WIDEST, WIDEST)
+    half = np.clip(-np.log2(masses) / 2, -WIDEST, WIDEST)
     r = np.exp2(half)
     a, e, *others = (times(r, form(abs(P))[:, states], r) for P in (a, e, *filter(is_matrix, N)))
     rate = max(perron_root(a), shift) or a.max() or 1.0
     # An identity needs no balancing, and would hide the slow states of a stiff A.
-    W = a / rate + e * (shift / rate if E is None else 1.0)
-    x: Array = np.round(balance(sum((P / rate**0.5 for P in others), W)))
+    a, e = a / rate, e * (shift / rate if E is None else 1.0)
+    W = a.maximum(e) if sp.issparse(a) else np.maximum(a, e)
+    x = balance(sum((P / rate**0.5 for P in others), W))
 
     half, x = _if_worthwhile(half), _if_worthwhile(x)
     if not (half.any() or x.any()):
@@ -92,7 +93,7 @@ def equilibrate(
 
 
 def _if_worthwhile(exponents: Array) -> Array:
-    return np.asarray((exponents - np.round(exponents.mean())) * (np.ptp(exponents) >= _WORTHWHILE))
+    return np.asarray(np.round(exponents - exponents.mean()) * (np.ptp(exponents) >= _WORTHWHILE))
 
 
 def _as_array(P: Any) -> Array:
