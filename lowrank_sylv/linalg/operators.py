@@ -1,6 +1,7 @@
 """What the library does with a coefficient, however that is stored.
 
-An operator is an array, a CSR array, a `Factored` or a ``LinearOperator``. None is the identity.
+An operator is an array, a CSR array, a `Factored`, a `Spread` or a ``LinearOperator``. None is the
+identity.
 """
 
 from collections.abc import Callable
@@ -15,13 +16,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError
 from .arrays import EPS, Array, herm, norm, random_signs
+from .spread import Spread
 
 Operator: TypeAlias = Any
+
+NOT_SPREAD = "and cannot be done with rows that are spread over processes."
 
 MADE_DENSE = 2000  # the order up to which an operator becomes an array when its entries are needed
 _BY_ENTRIES = 32  # up to this order, a look at every entry is quicker than a probe
 _POWER_STEPS = 3  # enough to find a norm within a modest factor
-_SYMMETRIC = 8 * EPS  # the asymmetry that assembling a symmetric matrix leaves in an entry
+SYMMETRIC = 8 * EPS  # the asymmetry that assembling a symmetric matrix leaves in an entry
 _PROBED_SYMMETRY = 1e-6  # a probe that shows more asymmetry than this spares the full comparison
 _SPARSE_ORDER, _SPARSE_SHARE = 200, 1 / 50  # from here on, CSR products beat dense ones
 _THIN_SHARE, _THIN_RANK = 1 / 8, 400  # up to here, products through the used rows are cheaper
@@ -56,6 +60,11 @@ class Factored:
 def is_matrix(A: Operator) -> bool:
     """Whether the entries of A are at hand."""
     return isinstance(A, np.ndarray) or sp.issparse(A)
+
+
+def has_entries(A: Operator) -> bool:
+    """Whether A has sums, ``abs`` and ``diagonal``, wherever its rows are."""
+    return is_matrix(A) or isinstance(A, Spread)
 
 
 def apply(A: Operator, X: Array) -> Array:
@@ -117,6 +126,8 @@ def adjoint(A: Operator) -> Operator:
         return Factored(A.Q, A.P)
     if is_matrix(A):
         return herm(A)
+    if isinstance(A, Spread):
+        return A.adjoint()
     zero = np.zeros((A.shape[0], 1), np.result_type(A.dtype, float))
     with suppress(NotImplementedError, TypeError):
         A.rmatmat(zero)
@@ -145,18 +156,24 @@ def dense(A: Operator) -> Array:
         return A
     if isinstance(A, Factored):
         return sandwich(None, dense(A.P), dense(A.Q))
+    if isinstance(A, Spread):
+        raise InputError(f"This needs a whole matrix, {NOT_SPREAD}")
     return A.toarray() if sp.issparse(A) else apply(A, np.eye(A.shape[1]))
 
 
 def identity_like(A: Operator) -> Operator:
-    n = A.shape[0]
-    return np.eye(n) if isinstance(A, np.ndarray) else sp.eye_array(n, format="csr")
+    if isinstance(A, np.ndarray):
+        return np.eye(len(A))
+    I = sp.eye_array(A.shape[0], format="csr")
+    return A.space.operator(I) if isinstance(A, Spread) else I
 
 
 def combine(A: Operator, factor: complex, E: Operator) -> Operator:
     """A + factor · E, as a matrix if both are."""
     E = identity_like(A) if E is None else E
-    if is_matrix(A) and is_matrix(E):
+    if isinstance(E, Spread):
+        return E * factor + A
+    if has_entries(A) and is_matrix(E):
         return A + factor * E
 
     def sum_of(P: Operator, weight: complex, Q: Operator) -> Any:
@@ -176,6 +193,8 @@ def magnitude(A: Operator) -> float:
         return norm(A)
     if sp.issparse(A):
         return float((abs(A) @ np.ones(A.shape[1])).max(initial=0.0))
+    if isinstance(A, Spread):
+        return float(A.space.max((abs(A) @ np.ones((A.shape[1], 1))).max(initial=0.0)))
     x, size = random_signs(np.random.default_rng(0), A.shape[1], 2), 0.0
     for _ in range(_POWER_STEPS):
         if not 0 < (length := norm(x)) < np.inf:
@@ -193,7 +212,7 @@ def symmetry(A: Operator) -> int:
     if A is None:
         return 1
     if not is_matrix(A):
-        return 0
+        return A.symmetry() if isinstance(A, Spread) else 0
     if isinstance(A, np.ndarray) and len(A) > 1:  # most often, one pair of entries settles it
         a, b = abs(A.item(0, 1)), abs(A.item(1, 0))
         if abs(a - b) > _PROBED_SYMMETRY * (a + b + abs(A.item(0, 0)) + abs(A.item(1, 1))):
@@ -206,12 +225,10 @@ def symmetry(A: Operator) -> int:
         return 0
     gap, d = A - herm(A) if sign == 1 else A + herm(A), np.sqrt(np.abs(A.diagonal()))
     if not sp.issparse(A):
-        return sign * bool(
-            (np.abs(gap) <= _SYMMETRIC * np.maximum(np.abs(A), np.outer(d, d))).all()
-        )
+        return sign * bool((np.abs(gap) <= SYMMETRIC * np.maximum(np.abs(A), np.outer(d, d))).all())
     if gap.nnz:
-        gap = (abs(gap) - _SYMMETRIC * abs(A)).tocoo()
-        return sign * bool((gap.data <= _SYMMETRIC * d[gap.row] * d[gap.col]).all())
+        gap = (abs(gap) - SYMMETRIC * abs(A)).tocoo()
+        return sign * bool((gap.data <= SYMMETRIC * d[gap.row] * d[gap.col]).all())
     return sign
 
 
@@ -234,6 +251,8 @@ def same(A: Operator, B: Operator) -> bool:
     """Whether two operators are known to be equal."""
     if A is B:
         return True
+    if isinstance(A, Spread):
+        return isinstance(B, Spread) and A.equals(B)
     if type(A) is not type(B) or A.shape != B.shape:
         return False
     if isinstance(A, Factored):

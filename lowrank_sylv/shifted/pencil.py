@@ -12,13 +12,14 @@ from ..linalg.operators import (
     Operator,
     apply,
     dense,
+    has_entries,
     identity_like,
-    is_matrix,
     magnitude,
     required_adjoint,
     symmetry,
 )
 from ..linalg.schur_form import SchurForm, schur_form
+from ..linalg.spread import Spread
 from ..tall.space import LOCAL, TallSpace
 from .choice import SolverOption, choose
 from .solver import ShiftedSolver, plain
@@ -36,7 +37,8 @@ class Pencil:
         space: TallSpace = LOCAL,
         linear_solver: SolverOption = None,
     ) -> None:
-        self.A, self.E, self.space, self.linear_solver = A, E, space, linear_solver
+        self.space = space = A.space if isinstance(A, Spread) else space
+        self.A, self.E, self.linear_solver = space.operator(A), space.operator(E), linear_solver
         self.rows: int = A.shape[0]
         self.n = space.size(self.rows)
         self.real = A.dtype.kind != "c" and (E is None or E.dtype.kind != "c")
@@ -64,6 +66,8 @@ class Pencil:
     def solver(self) -> ShiftedSolver:
         if self._origin is not None:
             return self._origin.solver._adjoint(self)
+        if isinstance(self.A, Spread):
+            return self.A.shifted_solver(self)  # type: ignore[no-any-return]
         return choose(self, self.linear_solver)
 
     def form(self, dtype: np.dtype[Any]) -> SchurForm:
@@ -112,10 +116,11 @@ class Pencil:
     def typical(self) -> complex:
         """About the mean of the eigenvalues, whatever the signs and the order of the rows."""
         A, E = self.A, self.E
-        if is_matrix(A) and (E is None or is_matrix(E)):
+        if has_entries(A) and (E is None or has_entries(E)):
             mass = np.ones(self.rows) if E is None else E.diagonal()
-            if mass.all():
-                return plain((A.diagonal() * (np.abs(mass) / mass)).sum() / np.abs(mass).sum())
+            if not self.space.max(not mass.all()):
+                parts = (A.diagonal() * (np.abs(mass) / mass)).sum(), np.abs(mass).sum()
+                return plain(self.space.sum(parts[0]) / self.space.sum(parts[1]))
         # The λ with the least ‖A − λ E‖.
         x = random_signs(self.space.generator(0), self.rows, _PROBES)
         Ax, Ex = apply(A, x).reshape(-1, 1), apply(E, x).reshape(-1, 1)

@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..linalg.arrays import EPS, Array, column_norms, herm, norm, scaled
 from ..linalg.checks import as_array, describe, require_number, require_shape
 from ..linalg.machine import require_memory
+from ..linalg.operators import NOT_SPREAD
 from ..linalg.svd import svd, tails
 from .orthogonal import qr
 from .space import LOCAL, TallSpace
@@ -94,6 +95,8 @@ class LowRank:
         return (self._space.sum(other @ self.U) @ self.core) @ herm(self.V)
 
     def toarray(self) -> Array:
+        if self._space is not LOCAL:
+            raise InputError(f"Forming X needs all of its rows, {NOT_SPREAD}")
         require_memory(
             self.shape[0] * self.shape[1] * self.dtype.itemsize,
             f"An array of {describe(self.shape)}",
@@ -105,7 +108,7 @@ class LowRank:
     def norm(self) -> float:
         """The Frobenius norm."""
         X, e = orthonormal(self)
-        return float(scaled(norm(X.core), e))
+        return self._space.agreed(float(scaled(norm(X.core), e)))
 
     def truncate(self, rtol: float) -> "LowRank":
         """The matrix of least rank within ``rtol * self.norm()``, in the Frobenius norm.
@@ -114,7 +117,7 @@ class LowRank:
         """
         require_number("rtol", rtol, 0)
         X, e = orthonormal(self)
-        U, s, V = svd(X.core, hermitian=X.U is X.V and is_hermitian(X.core))
+        U, s, V = self._space.agreed(svd(X.core, hermitian=X.U is X.V and is_hermitian(X.core)))
         dropped = tails(s)
         r = np.count_nonzero(dropped > rtol * dropped[0])
         left = X.U @ U[:, :r]
@@ -126,12 +129,12 @@ class LowRank:
         Eigenvalues that are negative by less than 1e-6 of the largest count as zero: a computed
         Gramian has them at the level of its error.
         """
-        if self.shape[0] != self.shape[1]:
+        if self._space.max(self.shape[0] != self.shape[1]):
             raise InputError(f"X is {describe(self.shape)}, and only a square X is Z Zᴴ.")
         X, e = orthonormal(self, one_basis=True)
         if not is_hermitian(X.core, _GRAMIAN_ERROR):
             raise InputError("X is not Hermitian, so it is not Z Zᴴ. Use X.U, X.core and X.V.")
-        U, s, _ = svd(X.core, hermitian=True)
+        U, s, _ = self._space.agreed(svd(X.core, hermitian=True))
         if s.min(initial=0.0) < -_GRAMIAN_ERROR * s.max(initial=0.0):
             raise InputError(
                 f"X is not positive semidefinite: its eigenvalues run from "
@@ -227,17 +230,17 @@ def orthonormal(X: LowRank, *, one_basis: bool = False) -> tuple[LowRank, int]:
         U, core = V, -core
     if U is V:
         Q, R = qr(U, space)
-        return X._with(Q, Q, R @ core @ herm(R)), e
+        return X._with(Q, Q, space.agreed(R @ core @ herm(R))), e
     if one_basis:
         Q, R = qr(np.hstack([U, V]), space)
         # Where the factors span one space, the second adds only rounding.
         lengths = column_norms(R)
-        W, s, _ = svd(R / np.where(lengths > 0, lengths, 1.0))
+        W, s, _ = space.agreed(svd(R / np.where(lengths > 0, lengths, 1.0)))
         W = W[:, s > 8 * EPS * s.max(initial=0.0)]
         Q, (RU, RV) = Q @ W, np.hsplit(herm(W) @ R, [U.shape[1]])
-        return X._with(Q, Q, RU @ core @ herm(RV)), e
+        return X._with(Q, Q, space.agreed(RU @ core @ herm(RV))), e
     (QU, RU), (QV, RV) = qr(U, space), qr(V, space)
-    return X._with(QU, QV, RU @ core @ herm(RV)), e
+    return X._with(QU, QV, space.agreed(RU @ core @ herm(RV))), e
 
 
 def in_range(X: LowRank) -> tuple[LowRank, int]:

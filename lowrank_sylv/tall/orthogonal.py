@@ -48,22 +48,35 @@ def _gram_schmidt(
     G = space.inner(W, W)
     lengths = np.sqrt(G.diagonal().real)
     before = np.hypot(lengths, removed)
+    if (step := space.agreed(_by_cholesky(G, lengths, before, dependent))) is None:
+        # The Gram matrix cannot tell dependent columns from nearly dependent ones.
+        W, R = space.householder(W)
+        step = space.agreed(_by_columns(R, before, dependent))
+    T, independent, left = step
+    return W @ T, independent, left
+
+
+def _by_cholesky(
+    G: Array, lengths: Array, before: Array, dependent: Array
+) -> tuple[Array, Array, Array] | None:
     if len(G) and (lengths > dependent * before).all():
         G = G / np.outer(lengths, lengths)
         if np.linalg.eigvalsh(G)[0] > _CHOLESKY:
             R = herm(np.linalg.cholesky(G)) * lengths
             if ((left := R.diagonal().real / before) > dependent).all():
-                return W @ np.linalg.inv(R), np.arange(len(G)), left
-    # The Gram matrix cannot tell dependent columns from nearly dependent ones.
-    Z, R = space.householder(W)
-    small, left = np.zeros_like(R), np.zeros(len(G))
+                return np.linalg.inv(R), np.arange(len(G)), left
+    return None
+
+
+def _by_columns(R: Array, before: Array, dependent: Array) -> tuple[Array, Array, Array]:
+    small, left = np.zeros_like(R), np.zeros(len(before))
     for j, r in enumerate(R.T):
         for _ in range(2):
             r = r - small @ (herm(small) @ r)
         if (length := np.linalg.norm(r)) > dependent[j] * before[j]:
             small[:, j], left[j] = r / length, length / before[j]
     independent = np.flatnonzero(left)
-    return Z @ small[:, independent], independent, left[independent]
+    return small[:, independent], independent, left[independent]
 
 
 def qr(W: Array, space: TallSpace = LOCAL) -> tuple[Array, Array]:
@@ -77,9 +90,9 @@ def qr(W: Array, space: TallSpace = LOCAL) -> tuple[Array, Array]:
             lengths = np.sqrt(G.diagonal().real)
             if not ((lengths > 1 / SQUARABLE) & (lengths < SQUARABLE)).all():
                 break
-            squares, V = np.linalg.eigh(G / np.outer(lengths, lengths))
+            squares, V = space.agreed(np.linalg.eigh(G / np.outer(lengths, lengths)))
             s = np.sqrt(np.maximum(squares, _GRAM_FLOOR * squares[-1]))
             Q, R = Q @ (V / s / lengths[:, None]), (herm(V * s) * lengths) @ R
             if squares[0] > _FAIR * squares[-1]:
-                return Q, R
+                return Q, space.agreed(R)
     return space.householder(W)

@@ -1,11 +1,16 @@
 """Every operation that sums over the n rows of a tall array."""
 
 from collections.abc import Iterable
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..linalg.arrays import Array, column_norms, inner, norm
+from ..linalg.machine import memory
+from ..linalg.operators import Operator
+
+T = TypeVar("T")
 
 _TALL_ENOUGH = 5  # rows for each column, from which a QR of pending blocks costs little extra
 
@@ -15,6 +20,10 @@ class TallSpace:
 
     The methods add tall arrays and multiply them by small ones as NumPy arrays, and come here for
     everything else. So a subclass whose arrays hold only some of the rows runs the same methods.
+
+    Each process then repeats the small computations, and may round them in its own way. So a small
+    decomposition whose vectors meet a tall array, or a number that decides what is done next, goes
+    through `agreed`.
     """
 
     def sum(self, part: Any) -> Any:
@@ -23,6 +32,22 @@ class TallSpace:
 
     def max(self, part: Any) -> Any:
         return part
+
+    def agreed(self, value: T) -> T:
+        """The first process's value, which must be small and picklable."""
+        return value
+
+    def together(self) -> AbstractContextManager[None]:
+        """A block that all processes enter, and that an exception on any of them ends on all."""
+        return nullcontext()
+
+    def memory(self) -> int:
+        """The bytes that this process may count on."""
+        return memory()
+
+    def operator(self, P: Operator) -> Operator:
+        """P, which may link only the rows held here, as an operator on all rows."""
+        return P
 
     def size(self, rows: int) -> int:
         """n, given the number of rows held here."""
