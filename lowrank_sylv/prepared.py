@@ -84,7 +84,11 @@ class Prepared:
             return (shift[0].conjugate(), shift[1].conjugate()) if adjoint else shift
 
         problem = self.routes.first.pose(C, adjoint)
-        run = adi.steps(problem, rtol, None if shifts is None else map(seen_from_adjoint, shifts))
+        # C keeps its own columns: an orthonormal basis would round away its small rows and columns.
+        start = as_lowrank(problem.transform.rhs(C))
+        start = as_lowrank(with_core(start, scaled(start.core, -problem.exponent)))
+        given = None if shifts is None else map(seen_from_adjoint, shifts)
+        run = adi.steps(problem, start, rtol, given)
         while True:
             with one_thread_pool():  # not across a yield, as the caller may never come back
                 step = next(run, None)

@@ -69,7 +69,8 @@ INTERFACE = {
     "lowrank_sylv.mor": """
         Reduction(system, V, W, original, error_bound=None, iterations=0, converged=True)
             .h2_error()
-        System(A, B, C, *, N=(), D=None, E=None, rtol=None)
+        System(A, B, C, *, N=(), D=None, E=None, rtol=None, linear_solver=None)
+            .A .B .C .D .E .N
             .frequency_response(omega) .gramian(kind, *, truncated=False) .h2_norm()
             .hankel_singular_values(*, truncated=False) .order
             .simulate(u, t, *, x0=None, rtol=1e-06)

@@ -1,7 +1,6 @@
 """pyMOR: a low-rank Lyapunov solver for its models, and conversion of the models themselves."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,8 @@ from ..linalg.checks import require_number
 from ..linalg.operators import adjoint
 from ..methods.auto import METHODS
 from ..mor import System
-from ..mor.support import (
-    Indefinite,
-    best_effort,
-    coupling,
-    is_small,
-    require_system,
-    solve_dense,
-    square_root,
-)
+from ..mor.support import coupling, gramian_factor, is_small, require_system
 from ..problem.equations import Lyapunov, Stein
-from ..solving import solve
 from ..tall.lowrank import LowRank
 from ._state_space import require_continuous
 
@@ -73,17 +63,7 @@ class LowRankLyapunovSolver(LyapunovSolverLR):  # type: ignore[misc]
             A = as_matrix("A", equation.A)
             A = adjoint(A) if equation.trans else A
         ours = (Lyapunov if equation.cont_time else Stein)(A, LowRank(-B, B), E=E)
-        if method == "auto" and is_small(ours):
-            X = solve_dense(ours)
-        else:
-            X = best_effort(partial(solve, ours, method, rtol=self.rtol))
-        try:
-            return equation.A.source.from_numpy(square_root(X))
-        except Indefinite:
-            raise InputError(
-                "A is not stable: the solution is not semidefinite, so it has no factor and is no "
-                "Gramian. pyMOR's FDBTReductor and LQGBTReductor take unstable models."
-            ) from None
+        return equation.A.source.from_numpy(gramian_factor(ours, method, self.rtol))
 
 
 def from_pymor(model: Any, mu: Any = None) -> System:

@@ -2,17 +2,15 @@
 
 import warnings
 
-import numpy as np
-
 from ..errors import AccuracyWarning, InputError
-from ..linalg.arrays import Array, herm
 from ..linalg.checks import require_count, require_number
-from ..linalg.operators import apply
-from ..linalg.svd import svd
+from ._gramians import gramians
 from ._matrices import coupling
-from ._reduction import Reduction, project
-from ._stability import instability
+from ._reduction import Reduction, as_system
 from ._system import System, require_system
+from ._truncation import Balanced, Truncation
+
+_SHARE = 0.01  # of `tol`, that the Hankel values may lack before ADI is run further
 
 
 def balanced_truncation(
@@ -20,15 +18,16 @@ def balanced_truncation(
 ) -> Reduction:
     """Keep the states with the largest Hankel singular values σ.
 
-    For a linear system, the H∞ error is at most 2 (σᵣ₊₁ + σᵣ₊₂ + …), which is reported as
-    ``error_bound``. With N terms that sum is a guide and no bound.
+    For a linear system, ``error_bound`` bounds the H∞ error. It is 2 (σᵣ₊₁ + σᵣ₊₂ + …), plus the
+    Gramians' own error and rounding. With N terms that sum is a guide and no bound.
 
     Parameters
     ----------
     system : System
     order : int, optional
     tol : float, optional
-        Take the least order at which the sum above is at most `tol`. Give `order` or `tol`.
+        Take the least order at which the bound, or the guide, is at most `tol`. Give
+        `order` or `tol`.
     truncated : bool
         Balance the truncated Gramians, which exist for any ρ.
 
@@ -39,7 +38,8 @@ def balanced_truncation(
     Warns
     -----
     AccuracyWarning
-        If the order is cut back to the Gramians' numerical rank, or the result is not stable.
+        If the order is cut back to the Gramians' numerical rank, `tol` is not met, or a linear
+        system gets no bound, as when the result is not stable.
 
     Examples
     --------
@@ -55,51 +55,36 @@ def balanced_truncation(
         require_number("tol", tol, 0)
     else:
         require_count("order", order)
-    balanced = Balanced(system, truncated)
-    bounds = 2 * np.append(np.cumsum(balanced.values[::-1])[::-1], 0.0)
-    V, W = balanced.bases(order or max(int(np.argmax(bounds <= tol)), 1))
-    reduced = project(system, V, W)
-    if flaw := instability(reduced):
+    g = system._gramians(truncated)
+    balanced = Balanced(g)
+    if tol is None:
+        result = balanced.of_order(order or 1)
+        warn_if_cut_back(order or 1, result)
+    else:
+        if g.missing > _SHARE * tol and system._rtol is None:
+            settled = max(_SHARE * tol, g.noise) / balanced.values[0]
+            balanced = Balanced(gramians(g.s, settled=settled))
+        result = balanced.within(tol)
+    met = tol is None or bool(coupling(g.s)) or (result.bound is not None and result.bound <= tol)
+    if result.flaw:
+        warnings.warn(result.flaw, AccuracyWarning, stacklevel=2)
+    elif not met:
+        cause = "the system's rtol" if system._rtol and g.missing else "rounding"
         warnings.warn(
-            f"The reduced A is not stable: {flaw}. Choose an order at a gap in the Hankel singular "
-            "values, and above their error.",
+            f"tol = {tol:.1e} cannot be shown, as {cause} limits the accuracy of the Gramians. "
+            f"The least bound found is {result.bound:.1e}, at order {result.reduced.order}.",
             AccuracyWarning,
             stacklevel=2,
         )
-    bound = None if flaw or coupling(system) else float(bounds[reduced.order])
-    return Reduction(reduced, V, W, system, bound)
+    reduced = as_system(result.reduced)
+    return Reduction(reduced, result.V, result.W, system, result.bound, converged=met)
 
 
-class Balanced:
-    """The balanced bases, from Rᴴ E S = U diag(values) Yᴴ for the Gramians S Sᴴ and R Rᴴ."""
-
-    def __init__(self, system: System, truncated: bool) -> None:
-        self._A = system.A
-        self._S, self._R, rtol = system._factors(truncated)
-        self._U, self.values, self._Y = svd(herm(self._R) @ apply(system.E, self._S))
-        if not self.values.any():
-            raise InputError(
-                "All Hankel singular values are zero: no input reaches an output, except through "
-                "D. Check B and C."
-            )
-        self._sure, self._rank = (
-            int(np.count_nonzero(self.values > cut * self.values[0])) for cut in (rtol**0.5, rtol)
+def warn_if_cut_back(order: int, result: Truncation) -> None:
+    if result.reduced.order < order:
+        warnings.warn(
+            f"The order is cut back from {order} to {result.reduced.order}, the numerical rank of "
+            "the Gramians: further Hankel singular values cannot be told from zero.",
+            AccuracyWarning,
+            stacklevel=3,
         )
-
-    def bases(self, order: int) -> tuple[Array, Array]:
-        """V and W, with fewer columns than `order` if the Gramians do not support so many."""
-        r = min(order, self._rank)
-        root = np.sqrt(self.values[:r])
-        V, W = self._S @ (self._Y[:, :r] / root), self._R @ (self._U[:, :r] / root)
-        # Exact Gramians keep A stable. Where tiny values do not, they are noise.
-        A = herm(W) @ (self._A @ V)
-        while r > self._sure and np.linalg.eigvals(A[:r, :r]).real.max() >= 0:
-            r -= 1
-        if r < order:
-            warnings.warn(
-                f"The order is cut back from {order} to {r}, the numerical rank of the Gramians: "
-                "further Hankel singular values cannot be told from zero.",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-        return V[:, :r], W[:, :r]

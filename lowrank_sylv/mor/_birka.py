@@ -1,7 +1,6 @@
 """The bilinear iterative rational Krylov algorithm."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -10,13 +9,18 @@ from ..errors import AccuracyWarning
 from ..linalg.arrays import Array, column_norms, herm
 from ..linalg.checks import require_count, require_number
 from ..linalg.operators import apply
-from ._balanced import Balanced
-from ._matrices import dual
-from ._reduction import Reduction, captured, cross, project
+from ._balanced import warn_if_cut_back
+from ._gramians import Gramians
+from ._h2 import Overlap, h2_distance
+from ._matrices import Matrices
+from ._reduction import Reduction, as_system
+from ._scaling import in_units
 from ._stability import has_gramians, poles
 from ._system import System, require_system
+from ._truncation import Balanced, Truncation, project
 
 _RTOL = 1e-11  # of the Sylvester equations
+_CLEAR = 1e-7  # the share of the squared norm below which a gain on the start may be their error
 
 
 def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) -> Reduction:
@@ -36,7 +40,8 @@ def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) 
     Returns
     -------
     Reduction
-        The stable iterate with the least H2 error.
+        The stable iterate with the least H2 error. That is the start, unless another is better by
+        more than the uncertainty of the comparison.
 
     Warns
     -----
@@ -53,25 +58,28 @@ def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) 
     require_count("order", order)
     require_count("maxiter", maxiter)
     require_number("rtol", rtol, 0)
-    V, W = Balanced(system, truncated=False).bases(order)
-    best = current = Reduction(project(system, V, W), V, W, system)
-    most, change, steps = -np.inf, np.inf, 0
+    g = system._gramians()
+    start = best = current = Balanced(g).projection(order)
+    warn_if_cut_back(order, best)
+    s, gains, change, steps = in_units(g.s, g.units), [-np.inf], np.inf, 0
     while True:
         try:
-            X = cross(system, current.system, _RTOL)
-            if (
-                has_gramians(current.system)
-                and (gain := captured(system, current.system, X)) > most
-            ):
-                best, most = current, gain
+            overlap = Overlap(s, current.reduced, _RTOL)
+            gain = overlap.captured if has_gramians(current.reduced) else -np.inf
+            best = current if gain > max(gains) else best
+            gains.append(gain)
             if change <= rtol or steps == maxiter:
                 break
-            Y = cross(dual(system), dual(current.system), _RTOL)
-            previous, current = current, _onto(system, X, Y)
+            previous, current = current, _onto(g, s, overlap.X, overlap.Y)
         except np.linalg.LinAlgError:
             break  # an unstable iterate can make the equations singular
-        change, steps = _movement(poles(previous.system), poles(current.system)), steps + 1
-    converged = change <= rtol and has_gramians(current.system)
+        change, steps = _movement(poles(previous.reduced), poles(current.reduced)), steps + 1
+    if best is not start and max(gains) - gains[1] < _CLEAR * g.energy:
+        (error, doubt), (first, _) = (
+            h2_distance(g, t.reduced, system._rtol) for t in (best, start)
+        )
+        best = best if error + doubt < first else start
+    converged = change <= rtol and has_gramians(current.reduced)
     if not converged:
         warnings.warn(
             f"BIRKA did not come to rest at a stable system in {steps} steps (the poles last moved "
@@ -79,15 +87,16 @@ def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) 
             AccuracyWarning,
             stacklevel=2,
         )
-    return replace(best, iterations=steps, converged=converged)
+    return Reduction(as_system(best.reduced), best.V, best.W, system, None, steps, converged)
 
 
-def _onto(system: System, X: Array, Y: Array) -> Reduction:
-    """Project onto the span of X, along what is orthogonal to that of Y."""
+def _onto(g: Gramians, s: Matrices, X: Array, Y: Array) -> Truncation:
+    """Project onto the span of X, orthogonally to that of Y. Both are in the units of s."""
     V, W = (np.linalg.qr(Z / column_norms(Z))[0] for Z in (X, Y))
-    U, cosines, Zh = np.linalg.svd(herm(W) @ apply(system.E, V))
+    U, cosines, Zh = np.linalg.svd(herm(W) @ apply(s.E, V))
     V, W = V @ (herm(Zh) / np.sqrt(cosines)), W @ (U / np.sqrt(cosines))
-    return Reduction(project(system, V, W), V, W, system)
+    stated = V * g.units.columns[:, None], W * g.units.rows[:, None]
+    return Truncation(project(s, V, W, g.space), *stated)
 
 
 def _movement(old: Array, new: Array) -> float:

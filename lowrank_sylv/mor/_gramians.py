@@ -1,155 +1,140 @@
-"""Factors of the two Gramians."""
+"""Factors of the two Gramians, and of their product."""
 
 import math
-import warnings
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from ..errors import AccuracyWarning, ConvergenceError
-from ..linalg.arrays import EPS, Array, herm, norm, scaled
-from ..linalg.operators import apply, dense
+from ..linalg.arrays import EPS, Array, exponent, herm, norm, scaled
+from ..linalg.equilibration import Units
+from ..linalg.lazy import lazy
+from ..linalg.operators import apply
 from ..linalg.svd import svd
-from ..problem.equations import Equation, Lyapunov, Stein
-from ..problem.solution import Solution, Status
-from ..solving import prepare, solve
-from ..tall.lowrank import LowRank, orthonormal
-from ._matrices import Matrices, coupling, dual, is_small
-from ._stability import is_proven_weak, radius, too_strong, unstable
+from ..tall.lowrank import LowRank
+from ..tall.space import LOCAL, TallSpace
+from ._bilinear import FULL, bilinear_roots
+from ._hammarling import Modes, Roots
+from ._matrices import Matrices, coupling, dual, gramian_equation, is_small
+from ._paired_adi import paired_adi
+from ._scaling import composed, equilibration, in_units, rebalancing, row_norms
+from ._stability import instability, require_regular_mass, unstable
 
-FULL = 1e-14  # a tolerance that asks for all that rounding allows
+_RTOL, _RTOL_BILINEAR = 1e-12, 1e-8  # the default residuals of low-rank Gramians
+_MARGIN = 0.5  # the share of rtol that ADI aims at, as rounding adds to its residual
+_SETTLED = 1e3  # in units of rtol · σ₁: what the Hankel values may lack, by a generous estimate
+_PASSES = 5  # each of which corrects the units by up to as many digits as its factors have
+_LOSS = 2.0**8  # of accuracy through poor units, from which a pass is repeated
 
 
-class Indefinite(np.linalg.LinAlgError):
-    """The solution of a Gramian's equation is not positive semidefinite."""
+@dataclass(frozen=True, eq=False)
+class Gramians:
+    """P = S Sᴴ and Q = R Rᴴ. Neither is compressed by its own norm, as only the product counts."""
 
-
-class Factors(NamedTuple):
-    """P = S Sᴴ and Q = R Rᴴ, with the tolerance of their equations."""
-
+    s: Matrices
     S: Array
     R: Array
-    rtol: float
+    rtol: float  # of their equations
+    error: float  # these two are as in `Roots`
+    missing: float
+    units: Units  # the units in which they were computed
+    space: TallSpace = LOCAL
+
+    @lazy
+    def hankel(self) -> tuple[Array, Array, Array]:
+        """U, σ and Y with Rᴴ E S = U diag(σ) Yᴴ."""
+        return svd(self.space.inner(self.R, apply(self.s.E, self.S)))
+
+    @lazy
+    def noise(self) -> float:
+        """What rounding in that product may add to each σ."""
+        E = None if self.s.E is None else abs(self.s.E)
+        S, R = (row_norms(Z)[:, None] for Z in (self.S, self.R))
+        return EPS * float(self.space.inner(R, apply(E, S)).item())
+
+    @lazy
+    def residual(self) -> float:
+        """The larger relative residual of the two."""
+        return max(
+            gramian_equation(side).residual(LowRank(Z, Z))
+            for side, Z in ((self.s, self.S), (dual(self.s), self.R))
+        )
+
+    @lazy
+    def energy(self) -> float:
+        """The squared H2 norm, tr(C P Cᴴ).
+
+        With N terms, adding ⟨Q, residual of P⟩ leaves the product of the errors of P and Q.
+        """
+        s, S, RH = self.s, self.S, herm(self.R)
+        square = norm(self.space.inner(herm(s.C), S)) ** 2
+        if coupling(s):
+            square += 2 * np.vdot(RH @ (s.A @ S), RH @ apply(s.E, S)).real + norm(RH @ s.B) ** 2
+            square += sum(norm(RH @ (N @ S)) ** 2 for N in s.N)
+        return max(float(square), 0.0)
 
 
-def gramian_factors(s: Matrices, rtol: float | None, truncated: bool) -> Factors:
-    """Both Gramians of a system whose A has passed as stable."""
-    rho = 0.0 if truncated else radius(s)
-    if rho >= 1 - 1e-12 and not is_proven_weak(s):
-        raise too_strong(rho)
-    try:
-        if is_small(s):
-            return _dense_factors(s, truncated)
-        rtol = rtol or (1e-8 if coupling(s) else 1e-12)
+class Factors(tuple[Any, ...]):
+    """What earlier versions kept of the Gramians. Their pickles name it."""
 
-        def both(adjoint: bool, equation: Lyapunov) -> Array | LowRank:
-            if truncated:
-                return best_effort(partial(solve, equation, rtol=rtol))
-            return best_effort(partial(solver.solve, equation.C, rtol=rtol, adjoint=adjoint))
-
-        with prepare(Lyapunov(s.A, LowRank(s.B, s.B), N=coupling(s), E=s.E)) as solver:
-            S = _factor(s, truncated, partial(both, False))
-            R = _factor(dual(s), truncated, partial(both, True))
-        return Factors(S, R, rtol)
-    except Indefinite:
-        if rho > 0.8:
-            raise too_strong(rho) from None
-        raise unstable("the solution of its Lyapunov equation is not semidefinite") from None
+    def __new__(cls, *_: Any) -> "Factors":
+        return super().__new__(cls)
 
 
-def _factor(s: Matrices, truncated: bool, solver: Callable[[Lyapunov], Array | LowRank]) -> Array:
-    def gramian(B: Array, N: list[Array]) -> Array:
-        return square_root(solver(Lyapunov(s.A, LowRank(B, B, -np.eye(B.shape[1])), N=N, E=s.E)))
+def gramians(
+    s: Matrices, rtol: float | None = None, truncated: bool = False, settled: float | None = None
+) -> Gramians:
+    """Both Gramians, computed in the units that suit them. It raises if there are none.
 
-    if not truncated:
-        return gramian(s.B, coupling(s))
-    Z = gramian(s.B, [])
-    return gramian(np.hstack([s.B, *(N @ Z for N in coupling(s))]), [])
-
-
-def _dense_factors(s: Matrices, truncated: bool) -> Factors:
-    """Small states would drown in the rounding of large ones, so all are scaled first."""
-    d = _units(s)[:, None]
-    A, E, *N = (None if M is None else dense(M) / d * d.T for M in (s.A, s.E, *s.N))
-    s = Matrices(A, s.B / d, s.C * d.T, tuple(N), s.D, E)
-    S, R = (_factor(side, truncated, solve_dense) for side in (s, dual(s)))
-    return Factors(S * d, R / d, FULL)
-
-
-def solve_dense(equation: Lyapunov | Stein) -> Array | LowRank:
-    C = equation.C.toarray() if isinstance(equation.C, LowRank) else equation.C
-    return solve_fully(type(equation)(equation.A, C, N=equation.N, E=equation.E))
-
-
-def solve_fully(equation: Equation, rtol: float = FULL) -> Array:
-    """The solution for a dense right-hand side."""
-    return np.asarray(best_effort(partial(solve, equation, rtol=rtol)))
-
-
-def best_effort(run: Callable[[], Solution]) -> Array | LowRank:
-    """Our tolerances aim high on purpose, so a miss matters only if the residual is poor."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
-            solution = run()
-    except ConvergenceError as error:
-        if error.solution is None or not error.solution.residual <= 1e-9:
-            raise
-        solution = error.solution
-    if solution.status is Status.ROUNDING_LIMIT and solution.residual > 1e-6:
-        warnings.warn(solution.message, AccuracyWarning, stacklevel=2)
-    X: Array | LowRank = solution.X
-    return X
-
-
-def square_root(X: Array | LowRank) -> Array:
-    """Z with X = Z Zᴴ, less the eigenvalues that cannot be told from zero."""
-    basis = None
-    if isinstance(X, LowRank):
-        X, e = orthonormal(X, one_basis=True)
-        basis, X = X.U, scaled(X.core, e)
-    U, values, _ = svd(X, hermitian=True)
-    largest, error = values.max(initial=0.0), -values.min(initial=0.0)
-    if error > 1e-5 * largest:
-        raise Indefinite
-    # The negative eigenvalues show how large the error is.
-    keep = values > max(2 * error, EPS * largest)
-    return apply(basis, U[:, keep] * np.sqrt(values[keep]))
-
-
-def residual(s: Matrices, factors: Factors) -> float:
-    """The larger relative residual of the two Gramians."""
-    return max(
-        Lyapunov(side.A, LowRank(-side.B, side.B), N=side.N, E=side.E).residual(LowRank(Z, Z))
-        for side, Z in ((s, factors.S), (dual(s), factors.R))
-    )
-
-
-def energy(s: Matrices, factors: Factors) -> float:
-    """The squared H2 norm, tr(C P Cᴴ).
-
-    Adding ⟨Q, residual of P⟩ leaves an error that is the product of the errors of P and Q.
+    ADI goes on until the Hankel values lack less than `settled` times the largest.
     """
-    S, RH = factors.S, herm(factors.R)
-    correction = 2 * np.vdot(RH @ (s.A @ S), RH @ apply(s.E, S)).real + norm(RH @ s.B) ** 2
-    correction += sum(norm(RH @ (N @ S)) ** 2 for N in s.N)
-    return max(float(norm(s.C @ S) ** 2 + correction), 0.0)
+    require_regular_mass(s.E, s.linear_solver)
+    rtol = FULL if is_small(s) else rtol or (_RTOL_BILINEAR if coupling(s) else _RTOL)
+    b, c = exponent(norm(s.B)), exponent(norm(s.C))
+    unit = replace(s, B=scaled(s.B, -b), C=scaled(s.C, -c))
+    units = equilibration(s)
+    for done in range(_PASSES):
+        t, last = in_units(unit, units), done == _PASSES - 1
+        if coupling(s):
+            if not done:
+                require_stable(t)
+            roots = bilinear_roots(t, rtol, truncated)
+            better = rebalancing(t.E, roots.S, roots.R, math.sqrt(rtol), _LOSS)
+        elif is_small(s):
+            roots = (Modes(t) if done else _stable_modes(t)).roots()
+            better = rebalancing(t.E, roots.S, roots.R, EPS, _LOSS)
+        else:
+            roots, better = _by_adi(t, units, rtol, settled or _SETTLED * rtol, last)
+        if better is None or last:
+            break
+        units = composed(units, better)
+    S, R = roots.S * scaled(units.columns, b)[:, None], roots.R * scaled(units.rows, c)[:, None]
+    return Gramians(s, S, R, rtol, roots.error, scaled(roots.missing, b + c), units)
 
 
-def _units(s: Matrices) -> Array:
-    """Units for the states, as powers of two, in which rows and columns have like sizes."""
-    links = np.abs(dense(s.A))
-    b, c = np.abs(s.B).max(axis=1)[:, None], np.abs(s.C).max(axis=0)[None]
-    weight = (links.diagonal().mean() or 1.0) / (math.sqrt((c @ b).item()) or 1.0)
-    # B and C set the units of states that A does not link. For the others, A has the last word.
-    bordered = np.block([[links, weight * b], [weight * c, np.zeros((1, 1))]])
-    np.fill_diagonal(bordered, 0.0)
-    d = _balancing(bordered)[:-1]
-    return np.asarray(d * _balancing(links / d[:, None] * d))
+def require_stable(s: Matrices) -> None:
+    """For a system in good units, with a regular E."""
+    if is_small(s):
+        _stable_modes(s)
+    else:
+        with paired_adi(s, 1.0) as adi:
+            adi.resolvent_norm()
 
 
-def _balancing(M: Array) -> Array:
-    return np.asarray(scipy.linalg.lapack.dgebal(M, scale=1)[3])
+def _stable_modes(s: Matrices) -> Modes:
+    modes = Modes(s)
+    if evidence := instability(s, modes.poles):
+        raise unstable(evidence, *modes.poles[modes.poles.real >= 0])
+    return modes
+
+
+def _by_adi(
+    s: Matrices, units: Units, rtol: float, settled: float, last: bool
+) -> tuple[Roots, Units | None]:
+    """The factors, or else better units in which to start again."""
+    with paired_adi(s, _MARGIN * rtol, units) as adi:
+        for _ in adi.converge():
+            # The shifts of a Hermitian pencil are the best in any units, and symmetry is speed.
+            if not (last or adi.pencil.hermitian) and (better := adi.better_units()):
+                return Roots(adi.P.factor, adi.Q.factor), better
+        return adi.settle(settled), None

@@ -5,15 +5,20 @@ its stages have one matrix, E − γ h J. Steps only halve and double, so that i
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from ..errors import InputError
 from ..linalg.arrays import Array, exponent
-from ..linalg.operators import apply, identity_like, magnitude
-from ..shifted.direct import Direct, Solve
-from ._matrices import Matrices
+from ..linalg.operators import apply, magnitude
+from ..shifted.pencil import Pencil
+from ..shifted.solver import SingularShift
+from ._matrices import Matrices, pencil_of
+
+Solve = Callable[[Array], Array]
 
 GAMMA = 1 / 4
 NODES = (0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1)
@@ -37,13 +42,22 @@ THIRD_ORDER = (
 _ERROR = np.subtract((*ROWS[-1], GAMMA), THIRD_ORDER)
 _FINEST = 2**40  # the most steps between two output times
 _KEPT = 8  # factorizations
+_EASY = 1 / 25  # the share of the tolerance below which a step of twice the length still meets it
+_OVERFLOW, _TINY = 1e250, 1e-290  # sizes of the state that leave room for one more step
+_SWEEPS, _CONTRACTION = 8, 0.3  # an iteration on old factors that is slower does not pay
+_STAGE_SHARE = 0.01  # of the tolerance, for that iteration
 
 
 class Integrator:
     def __init__(self, s: Matrices, u: Callable[[float], Array], rtol: float) -> None:
         self.s, self.u, self.rtol = s, u, rtol
         self.size = 0.0  # of the state, against which errors are measured
-        self._solves: dict[float, tuple[Solve, Array]] = {}
+        self._solves: dict[float, tuple[Pencil, Array]] = {}
+        self._linear = pencil_of(s)  # with no N terms, one pencil serves all steps
+
+    def close(self) -> None:
+        for pencil in (self._linear, *(pencil for pencil, _ in self._solves.values())):
+            pencil.close()
 
     def states(self, x: Array, t: Array) -> Iterator[Array]:
         yield x
@@ -59,13 +73,13 @@ class Integrator:
                 if not error <= 1 and pieces < _FINEST:
                     done, pieces = 2 * done, 2 * pieces
                     continue
-                if not _peak(new) < 1e250:
+                if not _peak(new) < _OVERFLOW:
                     raise InputError(
                         f"The state overflows near t = {start + done * h:g}: the system is not "
                         "stable under this input."
                     )
                 x, done, self.size = new, done + 1, max(self.size, _peak(new))
-                if error < 1 / 25 and done % 2 == 0:
+                if error < _EASY and done % 2 == 0:
                     done, pieces = done // 2, pieces // 2
             yield x
 
@@ -90,7 +104,7 @@ class Integrator:
             slopes.append((apply(s.E, x) - known) / tau)
         # The solve divides by E, and damps the stiff modes as the method itself does.
         error = _peak(self._solver(tau, u)[0](h * np.dot(_ERROR, slopes)))
-        return x, error and error / (self.rtol * max(self.size, _peak(x), 1e-290))
+        return x, error and error / (self.rtol * max(self.size, _peak(x), _TINY))
 
     def _stage(self, tau: float, u: Array, b: Array, x: Array) -> Array:
         """Solve (E − τ J(u)) x = b, by iteration on the factors of an earlier u if possible."""
@@ -98,12 +112,12 @@ class Integrator:
         if np.array_equal(u[: len(self.s.N)], earlier[: len(self.s.N)]):
             return np.asarray(solve(b))
         change = np.inf
-        for _ in range(8):
+        for _ in range(_SWEEPS):
             x, old = solve(b + tau * self._bilinear(u - earlier, x)), x
             change, before = _peak(x - old), change
-            if change <= 0.01 * self.rtol * self.size:
+            if change <= _STAGE_SHARE * self.rtol * self.size:
                 return x
-            if not change < 0.3 * before:
+            if not change < _CONTRACTION * before:
                 break
         return np.asarray(self._solver(tau, u, fresh=True)[0](b))
 
@@ -113,23 +127,26 @@ class Integrator:
     def _solver(self, tau: float, u: Array, *, fresh: bool = False) -> tuple[Solve, Array]:
         """A solve with E − τ J, and the input at which J was taken."""
         key = float(f"{tau:.11e}")  # the steps of a uniform grid differ by rounding
+        if not self.s.N:
+            self._linear.solver.keep_recent(_KEPT)
+            return partial(_solve, self._linear, key), u
         found = self._solves.pop(key, None)
-        self._solves[key] = found if found and not fresh else (self._factor(tau, u), u)
+        if found is None or fresh:
+            if found:
+                found[0].close()
+            J = sum((ui * N for ui, N in zip(u, self.s.N, strict=False)), self.s.A)
+            found = pencil_of(replace(self.s, A=J)), u
+        self._solves[key] = found
         if len(self._solves) > _KEPT:
-            del self._solves[next(iter(self._solves))]
-        return self._solves[key]
+            self._solves.pop(next(iter(self._solves)))[0].close()
+        return partial(_solve, found[0], key), found[1]
 
-    def _factor(self, tau: float, u: Array) -> Solve:
-        s = self.s
-        J = -tau * sum((ui * N for ui, N in zip(u, s.N, strict=False)), s.A)
-        E = identity_like(J) if s.E is None else s.E
-        try:
-            solve = Direct(J, E).factor(1.0)
-        except (np.linalg.LinAlgError, RuntimeError):  # 1/τ is a pole: the step will be halved
-            return lambda b: np.full_like(b, np.nan)
-        if "c" in (J.dtype.kind, E.dtype.kind):
-            return lambda b: solve(b.astype(complex))
-        return lambda b: solve(b.real) + 1j * solve(b.imag) if b.dtype.kind == "c" else solve(b)
+
+def _solve(pencil: Pencil, tau: float, b: Array) -> Array:
+    try:
+        return pencil.solver.solve(-1 / tau, b[:, None] / -tau)[:, 0]
+    except SingularShift:  # 1/τ is a pole, or b has overflowed: the step will be halved
+        return np.full_like(b, np.nan)
 
 
 def _peak(x: Array) -> float:

@@ -10,8 +10,13 @@ from ..errors import InputError
 from ..linalg.arrays import Array, herm
 from ..linalg.checks import as_array, describe, require_shape
 from ..linalg.operators import Operator, adjoint, dense, is_matrix
+from ..prepared import Prepared
 from ..problem.equations import Equation, Lyapunov
+from ..shifted.choice import SolverOption, require_solver
+from ..shifted.pencil import Pencil
 from ..tall.lowrank import LowRank
+
+_SMALL_SPARSE, _SMALL_DENSE = 500, 2000  # the orders up to which a Schur form takes seconds at most
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +29,7 @@ class Matrices:
     N: tuple[Operator, ...]
     D: Array
     E: Operator
+    linear_solver: SolverOption = None
 
     @property
     def order(self) -> int:
@@ -31,8 +37,9 @@ class Matrices:
         return len(self.B)
 
 
-def checked(A: Any, B: Any, C: Any, N: Any, D: Any, E: Any) -> Matrices:
+def checked(A: Any, B: Any, C: Any, N: Any, D: Any, E: Any, linear_solver: Any = None) -> Matrices:
     """Copies in double precision, so that nothing computed from them can go stale."""
+    require_solver(linear_solver)
     B, C = as_array("B", B), _outputs(C)
     if not hasattr(A, "shape"):
         A = as_array("A", A)
@@ -47,7 +54,7 @@ def checked(A: Any, B: Any, C: Any, N: Any, D: Any, E: Any) -> Matrices:
     def like_A(name: str, M: Operator) -> Operator:
         if not is_matrix(M):
             raise InputError(f"{name} must be an array or a sparse matrix, not {type(M).__name__}.")
-        return sp.csr_array(M) if sp.issparse(A) else _frozen(dense(M))
+        return sp.csr_array(M, copy=True) if sp.issparse(A) else _frozen(dense(M))
 
     return Matrices(
         like_A("A", A),
@@ -56,6 +63,7 @@ def checked(A: Any, B: Any, C: Any, N: Any, D: Any, E: Any) -> Matrices:
         tuple(like_A(f"N[{i}]", M) for i, M in enumerate(square.N)),
         _frozen(_feedthrough(D, (len(C), B.shape[1]))),
         None if square.E is None else like_A("E", square.E),
+        linear_solver,
     )
 
 
@@ -84,7 +92,20 @@ def _frozen(M: Array) -> Array:
 def dual(s: Matrices) -> Matrices:
     """The system whose controllability Gramian is the observability Gramian of s."""
     N = tuple(map(adjoint, s.N))
-    return Matrices(herm(s.A), herm(s.C), herm(s.B), N, herm(s.D), adjoint(s.E))
+    return Matrices(herm(s.A), herm(s.C), herm(s.B), N, herm(s.D), adjoint(s.E), s.linear_solver)
+
+
+def pencil_of(s: Matrices) -> Pencil:
+    return Pencil(s.A, s.E, linear_solver=s.linear_solver)
+
+
+def gramian_equation(s: Matrices) -> Lyapunov:
+    return Lyapunov(s.A, LowRank(-s.B, s.B), N=coupling(s), E=s.E)
+
+
+def prepare(s: Matrices) -> Prepared:
+    """The operator of both Gramians' equations, for a system that is in good units."""
+    return Prepared(gramian_equation(s), linear_solver=s.linear_solver, equilibrate=False)
 
 
 def coupling(s: Matrices) -> list[Operator]:
@@ -94,4 +115,4 @@ def coupling(s: Matrices) -> list[Operator]:
 
 def is_small(s: Matrices | Equation) -> bool:
     """Whether n × n arrays are cheap enough to give eigenvalues and Gramians in full."""
-    return bool(s.A.shape[0] <= (500 if sp.issparse(s.A) else 2000))
+    return bool(s.A.shape[0] <= (_SMALL_SPARSE if sp.issparse(s.A) else _SMALL_DENSE))

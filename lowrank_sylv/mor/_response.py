@@ -1,18 +1,24 @@
 """The response of a system, in frequency and in time."""
 
 from collections.abc import Callable
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..linalg.arrays import Array
+from ..linalg.arrays import EPS, Array, herm
 from ..linalg.checks import as_array, describe, require_number, require_shape
-from ..shifted.pencil import Pencil
+from ..linalg.equilibration import Units
+from ..linalg.operators import apply
 from ..shifted.solver import SingularShift
 from ._integrator import Integrator
-from ._matrices import Matrices, coupling
+from ._matrices import Matrices, coupling, pencil_of
+from ._scaling import composed, equilibration, in_units, rebalancing
 from ._stability import require_regular_mass
+
+_LOSS = 2.0**6  # of the integrator's accuracy through poor units, from which they are changed
+_TIME_SCALES = 3  # at which the sizes of the states are sampled for that
 
 
 def frequency_response(s: Matrices, omega: Any) -> Array:
@@ -21,9 +27,13 @@ def frequency_response(s: Matrices, omega: Any) -> Array:
             "A system with N terms has no frequency response. Use simulate, or build its linear "
             "part, System(A, B, C, D=D, E=E)."
         )
-    omega = _real_vector("omega", omega)
+    return response(s, _real_vector("omega", omega))
+
+
+def response(s: Matrices, omega: Array) -> Array:
+    s = in_units(s, equilibration(s))
     G = np.empty((len(omega), *s.D.shape), complex)
-    with Pencil(s.A, s.E) as pencil:
+    with pencil_of(s) as pencil:
         for i, w in enumerate(omega):
             try:
                 G[i] = s.D - s.C @ pencil.solver.solve(-1j * w, s.B)
@@ -48,10 +58,35 @@ def simulate(s: Matrices, u: Any, t: Any, x0: Any, rtol: float) -> Array:
         raise InputError("t must hold at least one time, in increasing order.")
     x = np.zeros((s.order, 1)) if x0 is None else as_array("x0", x0)
     require_shape("x0", x, (s.order, 1), "A")
-    require_regular_mass(s.E)
+    require_regular_mass(s.E, s.linear_solver)
     signal = _from_function(u, m) if callable(u) else _from_samples(u, t, m)
-    states = Integrator(s, signal, rtol).states(x[:, 0], t)
-    return np.array([s.C @ x + s.D @ signal(time) for time, x in zip(t, states, strict=True)])
+    units = _natural_units(s, x, t, max(map(signal, t), key=np.linalg.norm))
+    s = in_units(s, units)
+    with closing(Integrator(s, signal, rtol)) as integrator:
+        states = zip(t, integrator.states(x[:, 0] / units.columns, t), strict=True)
+        return np.array([s.C @ x + s.D @ signal(time) for time, x in states])
+
+
+def _natural_units(s: Matrices, x0: Array, t: Array, u: Array) -> Units:
+    """Units in which no state that matters to the outputs is small beside the others.
+
+    Implicit Euler steps of a few lengths stand in for the Gramians, which need not exist.
+    """
+    units = equilibration(s)
+    if len(t) == 1:
+        return units
+    s, x0, S, R = in_units(s, units), x0 / units.columns[:, None], [], []
+    inputs = s.B * u if u.any() else s.B * (not x0.any())
+    with pencil_of(s) as pencil:
+        for h in np.geomspace(np.diff(t).min() / 2, t[-1] - t[0], _TIME_SCALES):
+            with suppress(SingularShift):
+                X = pencil.solver.solve(-1 / h, np.hstack([inputs, apply(s.E, x0) / h]))
+                bilinear = (ui * (N @ X) for ui, N in zip(u, s.N, strict=False))
+                S += [X, *(pencil.solver.solve(-1 / h, NX) for NX in bilinear)]
+                R += [pencil.adjoint.solver.solve(-1 / h, herm(s.C)) / h]
+            pencil.solver.keep_recent(0)
+    better = rebalancing(s.E, np.hstack(S), np.hstack(R), EPS, _LOSS) if R else None
+    return units if better is None else composed(units, better)
 
 
 def _real_vector(name: str, value: Any) -> Array:

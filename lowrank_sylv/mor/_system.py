@@ -1,23 +1,25 @@
 """A control system, and what can be asked of it."""
 
 import math
-from dataclasses import fields
+from dataclasses import FrozenInstanceError
 from typing import Any, Literal
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.arrays import Array, herm
+from ..linalg.arrays import Array
 from ..linalg.checks import require_number
-from ..linalg.operators import apply
+from ..linalg.operators import Operator
+from ..shifted.choice import SolverOption
 from ..tall.lowrank import LowRank
-from ._gramians import Factors, energy, gramian_factors, residual
+from ._gramians import Gramians, gramians
 from ._matrices import Matrices, checked, coupling, is_small
 from ._response import frequency_response, simulate
-from ._stability import require_stable
+from ._track import narrowed
 
 
-class System(Matrices):
+class System:
     """The system E x' = A x + Σ Nᵢ x uᵢ + B u, y = C x + D u.
 
     The same matrices describe the stochastic system E dx = (A x + B u) dt + Σ Nᵢ x dwᵢ, which has
@@ -36,11 +38,14 @@ class System(Matrices):
     rtol : float, optional
         The relative residual of low-rank Gramians: by default 1e-12, or 1e-8 with N terms. Up to
         500 states (2000 for a dense A), the Gramians are as accurate as rounding allows.
+    linear_solver : LinearSolver or {"direct", "multigrid"}, optional
+        For the solves with A + σ E. It gets A and E with their rows and columns scaled.
 
     Attributes
     ----------
     A, B, C, N, D, E
         Copies in double precision. B, C and D are arrays, N is a tuple, and E may be None.
+        Arrays are read-only, and a sparse matrix is a new copy each time.
     order : int
 
     Examples
@@ -49,6 +54,10 @@ class System(Matrices):
     >>> round(system.h2_norm() ** 2, 12)
     3.0
     """
+
+    _matrices: Matrices
+    _rtol: float | None
+    _computed: dict[bool, Gramians]
 
     def __init__(
         self,
@@ -60,18 +69,40 @@ class System(Matrices):
         D: Any = None,
         E: Any = None,
         rtol: float | None = None,
+        linear_solver: SolverOption = None,
     ) -> None:
         if rtol is not None:
             require_number("rtol", rtol, 1e-16, 1e-2)
-        matrices = checked(A, B, C, N, D, E)
-        super().__init__(*(getattr(matrices, field.name) for field in fields(matrices)))
-        self._rtol = rtol
-        self._computed: dict[bool, Factors] = {}
-        self._residual: float | None = None
+        matrices = checked(A, B, C, N, D, E, linear_solver)
+        vars(self).update(_matrices=matrices, _rtol=rtol, _computed={})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError(f"A System cannot be changed. Build a new one for a new {name}.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_matrices" not in state:  # an earlier version wrote it, and its Gramians lack a bound
+            matrices = checked(*(state[name] for name in "ABCNDE"))
+            state = {"_matrices": matrices, "_rtol": state["_rtol"], "_computed": {}}
+        vars(self).update(state)
+
+    A = property(lambda self: _lent(self._matrices.A))
+    B = property(lambda self: _lent(self._matrices.B))
+    C = property(lambda self: _lent(self._matrices.C))
+    D = property(lambda self: _lent(self._matrices.D))
+    E = property(lambda self: _lent(self._matrices.E))
+    N = property(lambda self: tuple(map(_lent, self._matrices.N)))
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return self._matrices.order
 
     def __repr__(self) -> str:
-        p, m = self.D.shape
-        return f"<System of order {self.order}, {m} inputs, {p} outputs, {len(self.N)} N terms>"
+        (p, m), terms = self.D.shape, len(self._matrices.N)
+        return f"<System of order {self.order}, {m} inputs, {p} outputs, {terms} N terms>"
 
     def gramian(
         self, kind: Literal["controllability", "observability"], *, truncated: bool = False
@@ -93,8 +124,8 @@ class System(Matrices):
         """
         if not isinstance(kind, str) or kind not in ("controllability", "observability"):
             raise InputError(f"kind must be 'controllability' or 'observability', not {kind!r}.")
-        S, R, _ = self._factors(truncated)
-        Z = (S if kind == "controllability" else R).copy()
+        g = self._gramians(truncated)
+        Z = narrowed(g.S if kind == "controllability" else g.R, g.space)
         return LowRank(Z, Z)
 
     def hankel_singular_values(self, *, truncated: bool = False) -> Array:
@@ -102,21 +133,23 @@ class System(Matrices):
 
         A small system gives all n, and a large one as many as the ranks of its Gramians allow.
         """
-        S, R, _ = self._factors(truncated)
-        values = np.linalg.svd(herm(R) @ apply(self.E, S), compute_uv=False)
-        return np.pad(values, (0, self.order - len(values))) if is_small(self) else values
+        g = self._gramians(truncated)
+        values = g.hankel[1]
+        if is_small(g.s):
+            return np.pad(values, (0, self.order - len(values)))
+        return values[values >= min(g.noise, values.max(initial=0.0))]
 
     def h2_norm(self) -> float:
         """√tr(C P Cᴴ), or infinity if D is not zero."""
-        factors = self._factors()
-        return math.inf if self.D.any() else math.sqrt(energy(self, factors))
+        energy = self._gramians().energy
+        return math.inf if self.D.any() else math.sqrt(energy)
 
     def frequency_response(self, omega: Any) -> Array:
         """C (iω E − A)⁻¹ B + D of a linear system, with shape (len(omega), p, m).
 
         The frequencies `omega` are in radians per unit of time.
         """
-        return frequency_response(self, omega)
+        return frequency_response(self._matrices, omega)
 
     def simulate(self, u: Any, t: Any, *, x0: Any = None, rtol: float = 1e-6) -> Array:
         """The outputs at the times t, with shape (len(t), p).
@@ -131,23 +164,28 @@ class System(Matrices):
         x0 : (n,) array_like, optional
             The state at t[0], zero by default.
         rtol : float
-            The error of a step, relative to the largest entry of the state so far.
+            The error of a step, relative to the largest entry of the state so far, in units that
+            weigh each state by its effect on the outputs.
         """
-        return simulate(self, u, t, x0, rtol)
+        return simulate(self._matrices, u, t, x0, rtol)
 
-    def _factors(self, truncated: bool = False) -> Factors:
-        truncated = bool(truncated and coupling(self))
+    def _gramians(self, truncated: bool = False) -> Gramians:
+        truncated = bool(truncated and coupling(self._matrices))
         if truncated not in self._computed:
-            if not self._computed:
-                require_stable(self)
-            self._computed[truncated] = gramian_factors(self, self._rtol, truncated)
+            self._computed[truncated] = gramians(self._matrices, self._rtol, truncated)
         return self._computed[truncated]
 
     def _gramian_residual(self) -> float | None:
-        """None until the Gramians are computed. It is kept, as it costs a third as much as they."""
-        if self._residual is None and False in self._computed:
-            self._residual = residual(self, self._computed[False])
-        return self._residual
+        """None until the Gramians are computed."""
+        return self._computed[False].residual if False in self._computed else None
+
+
+def _lent(M: Operator) -> Operator:
+    """M, in a form through which it cannot be changed. SciPy cannot use a read-only sparse one."""
+    if M is None or sp.issparse(M):
+        return M if M is None else M.copy()
+    M.flags.writeable = False  # a pickle does not keep the flag
+    return np.lib.stride_tricks.as_strided(M, writeable=False)
 
 
 def require_system(system: object) -> None:

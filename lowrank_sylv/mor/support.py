@@ -2,27 +2,28 @@
 
 from typing import Any
 
+from ..errors import InputError
 from ..linalg.arrays import Array
 from ..linalg.operators import Operator
+from ..prepared import Prepared
+from ..problem.equations import Lyapunov, Stein
 from ..problem.solution import Status
+from ..tall.lowrank import as_dense
 from . import _matrices, _stability
-from ._gramians import Indefinite, best_effort, solve_dense, square_root
+from ._bilinear import FULL, Indefinite, square_root, usable
 from ._matrices import is_small
 from ._reduction import Reduction
 from ._stability import require_regular_mass
 from ._system import System, require_system
 
 __all__ = [
-    "Indefinite",
-    "best_effort",
     "coupling",
+    "gramian_factor",
     "is_small",
     "outcome",
     "poles",
     "require_regular_mass",
     "require_system",
-    "solve_dense",
-    "square_root",
 ]
 
 _SMALL_RESIDUAL = 1e-8  # of Gramians that count as converged, where the user has set no rtol
@@ -30,12 +31,28 @@ _SMALL_RESIDUAL = 1e-8  # of Gramians that count as converged, where the user ha
 
 def coupling(system: System) -> list[Operator]:
     """The Nᵢ that are not zero."""
-    return _matrices.coupling(system)
+    return _matrices.coupling(system._matrices)
 
 
 def poles(system: System) -> Array:
     """All eigenvalues of (A, E), by a dense method."""
-    return _stability.poles(system)
+    return _stability.poles(system._matrices)
+
+
+def gramian_factor(equation: Lyapunov | Stein, method: Any, rtol: float) -> Array:
+    """Z with X = Z Zᴴ. With ``"auto"``, a small equation is solved as far as rounding allows."""
+    C = equation.C
+    if method == "auto" and is_small(equation):
+        C, rtol = as_dense(C), FULL
+    with Prepared(equation, method) as prepared:
+        solution = prepared.solve(C, rtol=rtol)
+    try:
+        return square_root(usable(solution))
+    except Indefinite:
+        raise InputError(
+            "A is not stable: the solution is not semidefinite, so it has no factor and is no "
+            "Gramian. pyMOR's FDBTReductor and LQGBTReductor take unstable models."
+        ) from None
 
 
 def outcome(reduction: Reduction) -> dict[str, Any]:

@@ -1,12 +1,16 @@
 """Balanced truncation and BIRKA."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
+from scipy.sparse.linalg import splu
 
 import lowrank_sylv as ls
-from lowrank_sylv import mor
+from lowrank_sylv import io, mor
 from tests.systems import h2_distance, heat_system, random_system
 
 
@@ -42,8 +46,12 @@ def test_a_linear_truncation_is_balanced_and_within_its_bound():
 def test_tol_gives_the_least_order():
     s = random_system(terms=0)
     bound = mor.balanced_truncation(s, 3).error_bound
-    orders = [mor.balanced_truncation(s, tol=f * bound).system.order for f in (0, 0.99, 1, 1e9)]
-    assert orders == [7, 4, 3, 1]
+    orders = [mor.balanced_truncation(s, tol=f * bound).system.order for f in (0.99, 1, 1e9)]
+    assert orders == [4, 3, 1]
+    with pytest.warns(ls.AccuracyWarning, match="cannot be shown, as rounding"):
+        whole = mor.balanced_truncation(s, tol=0)
+    assert (whole.system.order, whole.converged) == (7, False)
+    assert largest_error(whole, np.linspace(0, 60, 200)) <= whole.error_bound < 1e-12
 
 
 def test_the_bound_on_the_rail(data):
@@ -59,6 +67,7 @@ def test_too_high_an_order_is_cut_back_to_a_sound_model(k):
     with pytest.warns(ls.AccuracyWarning, match="cut back from 100 to"):
         reduction = mor.balanced_truncation(s, 100)
     assert np.linalg.eigvals(reduction.system.A).real.max() < 0
+    assert largest_error(reduction, [0, 10, 1e3]) <= reduction.error_bound
     assert largest_error(reduction, [0, 10, 1e3]) < 1e-9 * s.hankel_singular_values()[0]
     with pytest.warns(ls.AccuracyWarning, match="rounding hides"):
         assert reduction.h2_error() < 1e-6 * s.h2_norm()
@@ -67,7 +76,7 @@ def test_too_high_an_order_is_cut_back_to_a_sound_model(k):
 def test_a_cut_between_equal_values_has_no_bound(monkeypatch):
     s = mor.System([[0, 1], [-1, -1]], [0, 1], [0, 1])
     # Both Gramians are I/2, so any basis is balanced. This one keeps the undamped state.
-    monkeypatch.setattr("lowrank_sylv.mor._gramians.square_root", lambda X: np.eye(2) / 2**0.5)
+    monkeypatch.setattr("lowrank_sylv.mor._hammarling._factor", lambda *_: np.eye(2) / 2**0.5)
     with pytest.warns(ls.AccuracyWarning, match="not stable"):
         reduction = mor.balanced_truncation(s, 1)
     assert reduction.error_bound is None
@@ -123,3 +132,68 @@ def test_birka_says_when_it_has_not_converged():
 def test_bad_requests(call, message):
     with pytest.raises(ls.InputError, match=message):
         call(random_system())
+
+
+@pytest.mark.parametrize("n", [300, 1500])
+@pytest.mark.parametrize("cooling", [30, 200, 900])
+def test_an_output_far_from_the_input(n, cooling):
+    h, omega = 1 / (n + 1), np.append(0, np.geomspace(1, 1e5, 60))
+    T = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n)) / h**2
+    s = mor.System(T - cooling * sp.eye_array(n), np.eye(n, 1) / h**2, np.eye(1, n, n - 1) / h)
+    theta = 2 * np.arcsinh(h * np.sqrt(cooling + 1j * omega) / 2)
+    G = np.sinh(theta) / np.sinh((n + 1) * theta) / h
+    reduction = mor.balanced_truncation(s, tol=(tol := 1e-4 * abs(G[0])))
+    error = np.abs(G - reduction.system.frequency_response(omega).ravel()).max()
+    assert 0.3 * reduction.error_bound <= error <= reduction.error_bound <= tol
+
+
+def test_rough_gramians_are_counted_in_the_bound():
+    s = heat_system(24, 0.0, rtol=1e-3)
+    with pytest.warns(ls.AccuracyWarning, match="as the system's rtol limits"):
+        reduction = mor.balanced_truncation(s, tol=1e-12)
+    assert not reduction.converged
+    assert 1e-12 < largest_error(reduction, np.geomspace(0.1, 1e5, 30)) <= reduction.error_bound
+
+
+def test_inexact_solves_are_counted_in_the_bound():
+    @contextmanager
+    def sloppy(A, E):
+        yield lambda shift: splu(sp.csc_matrix(1.0001 * A + shift * E)).solve
+
+    s = heat_system(24, 0.0)
+    reduction = mor.balanced_truncation(mor.System(s.A, s.B, s.C, linear_solver=sloppy), 6)
+    omega = np.append(0, np.geomspace(0.1, 1e5, 30))
+    errors = s.frequency_response(omega) - reduction.system.frequency_response(omega)
+    assert np.linalg.norm(errors, 2, (1, 2)).max() <= reduction.error_bound
+
+
+def test_a_bound_that_the_error_exceeds_is_withdrawn(monkeypatch):
+    monkeypatch.setattr("lowrank_sylv.mor._truncation._SAFETY", -1e12)
+    with pytest.warns(ls.AccuracyWarning, match="No error bound can be shown"):
+        assert mor.balanced_truncation(heat_system(5, 0.0), 6).error_bound is None
+
+
+@pytest.mark.parametrize("k", [8, 24])
+def test_a_tiny_h2_error_has_its_digits(k):
+    reduction = mor.balanced_truncation(s := heat_system(k, 0.0), 8)
+    omega = np.geomspace(1e-4, 1e10, 100)  # the trapezoidal rule in log ω converges geometrically
+    errors = s.frequency_response(omega) - reduction.system.frequency_response(omega)
+    square = omega @ (np.abs(errors) ** 2).sum(axis=(1, 2)) * np.log(omega[1] / omega[0]) / np.pi
+    assert reduction.h2_error() == pytest.approx(square**0.5, rel=1e-3)
+    assert reduction.h2_error() < 1e-4 * s.h2_norm()
+
+
+@pytest.mark.filterwarnings("ignore:BIRKA did not come to rest", "ignore:The H2 error is uncertain")
+@pytest.mark.parametrize("order", [2, 6, 9, 11])
+def test_birka_is_never_worse_than_its_start(order):
+    s = heat_system(10, 0.0)
+    assert mor.birka(s, order).h2_error() <= mor.balanced_truncation(s, order).h2_error()
+
+
+def test_converged_never_stands_beside_a_large_residual(tmp_path, data):
+    for name, status in (("tline", "ROUNDING_LIMIT"), ("build", "CONVERGED")):
+        reduction = mor.balanced_truncation(io.read_system(data / "slicot" / f"{name}.mat"), 30)
+        io.write_system(tmp_path / "reduced.npz", reduction)
+        with np.load(tmp_path / "reduced.npz") as stored:
+            assert stored["status"] == status
+            assert (stored["residual"] <= 1e-8) == (status == "CONVERGED")

@@ -3,13 +3,16 @@
 import pickle
 import re
 import tracemalloc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, splu, spsolve
 
 import lowrank_sylv as ls
 from lowrank_sylv import gallery, mor
@@ -161,7 +164,7 @@ def test_a_radius_that_was_estimated_too_high_is_overruled():
 
 
 def test_a_radius_that_was_estimated_too_low_is_caught(monkeypatch):
-    monkeypatch.setattr("lowrank_sylv.mor._gramians.radius", lambda s: 0.98)
+    monkeypatch.setattr("lowrank_sylv.mor._bilinear.radius", lambda s: 0.98)
     with pytest.raises(ls.InputError, match="too strong"):
         mor.System([[-1]], [1], [1], N=[[1.42]]).h2_norm()
 
@@ -197,6 +200,7 @@ def test_a_system_keeps_its_own_copies():
         ({"E": np.eye(3)}, "E is 3 × 3"),
         ({"N": [np.eye(3)]}, r"N\[0\] is 3 × 3"),
         ({"rtol": 0}, "rtol"),
+        ({"linear_solver": "lu"}, "linear_solver must be"),
     ],
 )
 def test_bad_matrices(change, message):
@@ -207,3 +211,77 @@ def test_bad_matrices(change, message):
 def test_an_unknown_kind_of_gramian():
     with pytest.raises(ls.InputError, match="kind must be"):
         random_system().gramian("c")
+
+
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+@pytest.mark.parametrize("pickled", [False, True])
+def test_a_system_cannot_be_changed(form, pickled):
+    s = random_system()
+    expected = s.h2_norm()
+    s = mor.System(form(s.A), s.B, s.C, N=list(map(form, s.N)), E=form(s.E))
+    s = pickle.loads(pickle.dumps(s)) if pickled else s
+    for M in (s.A, s.B, s.C, s.D, s.E, *s.N):
+        if sp.issparse(M):
+            M.data[:], M.indices[:] = 0, 0
+            continue
+        with pytest.raises(ValueError, match="read-only"):
+            M[...] = 0
+        with pytest.raises(ValueError, match="WRITEABLE"):
+            M.flags.writeable = True
+    for change in (lambda: setattr(s, "B", 0), lambda: setattr(s, "x", 0), lambda: delattr(s, "A")):
+        with pytest.raises(AttributeError, match="cannot be changed"):
+            change()
+    assert s.h2_norm() == pytest.approx(expected, rel=1e-12)
+
+
+def test_scipy_takes_the_matrices_of_a_system():
+    s = heat_system(5)
+    assert_allclose(s.A @ spsolve(s.A, s.B), s.B, atol=1e-10)
+
+
+@pytest.mark.parametrize("scale", [0.0, 0.5])
+def test_a_users_solver_makes_every_factorization(monkeypatch, scale):
+    contexts = []
+
+    @contextmanager
+    def superlu(A, E):
+        contexts.append(1)
+        yield lambda shift: splu(sp.csc_matrix(A + shift * E)).solve
+        contexts.append(-1)
+
+    def results(**options):
+        s = heat_system(23, scale)
+        E = sp.eye_array(529) + 0.2 * sp.eye_array(529, k=1)
+        s = mor.System(E @ s.A, s.B, s.C, N=[E @ N for N in s.N], E=E, **options)
+        response = s.simulate(np.ones((2, 2)), [0, 1]) if scale else s.frequency_response(1)
+        return [*response.ravel(), s.h2_norm(), mor.birka(s, 1).h2_error()]
+
+    def small_only(self, shift):
+        assert self.A.shape[0] < 500
+        return factor(self, shift)
+
+    expected, factor = results(), Direct.factor
+    monkeypatch.setattr(Direct, "factor", small_only)
+    assert_allclose(results(linear_solver=superlu), expected, rtol=1e-5)
+    assert contexts
+    assert sum(contexts) == 0
+
+
+def test_threads_leave_the_warning_filters_alone(monkeypatch):
+    monkeypatch.setattr(warnings, "simplefilter", lambda *_: pytest.fail("a filter was set"))
+    with ThreadPoolExecutor(2) as pool:
+        norms = list(pool.map(lambda terms: random_system(terms=terms).h2_norm(), [0, 2, 0, 2]))
+    assert norms[:2] == norms[2:]
+
+
+@pytest.mark.parametrize("n", [10, 600])
+@pytest.mark.parametrize("block", [[[0.0, 3.0], [-1.0, 0.0]], [[0.0, 3.0], [0.0, 0.0]]])
+def test_poles_on_the_axis_are_named(n, block):
+    A = sp.diags_array([1.0, -3, 1], offsets=[-1, 0, 1], shape=(n, n))
+    with pytest.raises(ls.InputError, match="on the imaginary axis"):
+        with_block(A, block).h2_norm()
+
+
+def test_a_model_in_discrete_time_is_suspected():
+    with pytest.raises(ls.InputError, match="may be in discrete time"):
+        mor.System(np.diag([0.9, 0.5]), [1, 1], [1, 1]).h2_norm()

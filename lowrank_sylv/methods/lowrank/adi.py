@@ -64,9 +64,11 @@ class Step(NamedTuple):
     shift: Shift
 
 
-def steps(problem: Problem, rtol: float, shifts: Iterable[Shift] | None = None) -> Iterator[Step]:
+def steps(
+    problem: Problem, C: LowRank, rtol: float, shifts: Iterable[Shift] | None = None
+) -> Iterator[Step]:
     """ADI with no end and no compression. Its own shifts are planned for a residual of `rtol`."""
-    state = State(problem, as_lowrank(problem.C).truncate(0), [])
+    state = State(problem, C, [])
     for shift in schedule(state, rtol) if shifts is None else shifts:
         state.step(*shift)
         if shifts is not None:
