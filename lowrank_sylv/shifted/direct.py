@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 from ..errors import InputError
 from ..linalg.arrays import Array
 from ..linalg.lazy import lazy
+from ..linalg.machine import memory, require_memory
 from ..linalg.operators import MADE_DENSE, Operator, bandwidth, dense, is_matrix, symmetry
 from .solver import NARROW, BlockSolve, ShiftedSolver
 
@@ -30,6 +31,9 @@ _LEAST_SPARSE = 4  # LAPACK's wrappers for bands refuse a smaller order
 _STRONG_DIAGONAL = 0.05  # its share of each row from which the pivots stay on the diagonal
 _PIVOT_THRESHOLD = 1e-3  # a diagonal pivot is then refused only if it is this small
 _WIDE_PANELS = 300_000  # the entries from which SuperLU gains by wider panels
+_BYTES = {False: 20, True: 36}  # of L and U for each entry of one of them, real and complex
+_PLENTY = 50  # where so many factorizations surely fit, their size is not estimated
+_HELD = 0.6  # the share of the memory for the factorizations of one pencil
 
 
 class DirectSolver(ShiftedSolver):
@@ -38,12 +42,30 @@ class DirectSolver(ShiftedSolver):
     def __init__(self, pencil: "Pencil", origin: "DirectSolver | None" = None) -> None:
         super().__init__(pencil)
         self._is_adjoint = origin is not None
+        if origin is not None:
+            self.fill = origin.fill
         self._direct: Direct = origin._direct if origin else Direct(*_with_entries(pencil))
         self._factors: WeakValueDictionary[complex, Solve] = (
             origin._factors if origin else WeakValueDictionary()
         )
 
+    def capacity(self, shift: complex = 0.0) -> int:
+        """How many factorizations like this one may be held at once."""
+        return int(_HELD * memory() / max(self._bytes(shift), 1))
+
+    def require_room(self, shift: complex, instead: str) -> None:
+        if self.fill is not None and self._bytes(shift) > memory() and self.fill.is_borne_out:
+            what = f"A sparse factorization of order {self.pencil.n:,}"
+            require_memory(self._bytes(shift), what, instead)
+
+    def _bytes(self, shift: complex) -> float:
+        each = _BYTES[bool(shift.imag) or not self.pencil.real]
+        return each * self.fill.entries(memory() / (each * _PLENTY)) if self.fill else 0.0
+
     def _factor(self, shift: complex) -> BlockSolve:
+        self.require_room(shift, 'Try linear_solver="multigrid", or a solver of your own.')
+        if self.fill and len(self.shifts) >= self.capacity(shift) and self.fill.is_borne_out:
+            self.keep_recent(max(self.capacity(shift) - 1, 0))
         # Of a real pencil only shifts above the axis are factored, so its adjoint is a transpose.
         transposed = self._is_adjoint and self.pencil.real and shift.imag
         own = shift.conjugate() if self._is_adjoint and not transposed else shift

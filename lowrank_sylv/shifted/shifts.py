@@ -17,6 +17,7 @@ from .pencil import Pencil
 Shift = tuple[complex, complex]
 
 _INVERSE_STEPS, _POWER_STEPS = 4, 12  # enough to find each end of a spectrum within the margins
+_INVERSE_RTOL = 0.03  # errors of a solve are rough, and the projection takes them out
 _MARGINS = 0.9, 1.2  # Ritz values lie inside the spectrum, so its interval is widened
 _LONGEST_CYCLE = 24  # past this, more shifts gain almost nothing on any spectrum
 _GRID = 200  # points on which the gain of a cycle is measured
@@ -38,10 +39,10 @@ def real_interval(pencil: Pencil, W: Array) -> tuple[float, float] | None:
     mass = np.abs(E.diagonal())[:, None] if hasattr(E, "diagonal") else np.ones((1, 1))
     if space.max(not mass.all()):
         return None
-    low = [solver.solve(0.0, W @ np.random.default_rng(0).random((W.shape[1], 1)))]
+    low = [solver.solve(0.0, W @ np.random.default_rng(0).random((W.shape[1], 1)), _INVERSE_RTOL)]
     high = [space.generator(1).random((len(W), 1)) - 0.5]
     for _ in range(_INVERSE_STEPS):
-        low.append(solver.solve(0.0, apply(E, low[-1] / space.norm(low[-1]))))
+        low.append(solver.solve(0.0, apply(E, low[-1] / space.norm(low[-1])), _INVERSE_RTOL))
     for _ in range(_POWER_STEPS):
         high.append(apply(A, high[-1] / space.norm(high[-1])) / mass)
     span = np.hstack(low + high[-_POWER_STEPS // 2 :])
@@ -73,6 +74,15 @@ def cycle(low: float, high: float, gain: float, factor_cost: float) -> Array:
         return float(len(shifts) * (factor_cost + max(cycles, 1.0)))
 
     return min((wachspress(low, high, count) for count in range(1, _LONGEST_CYCLE + 1)), key=cost)
+
+
+def interleaved(shifts: Array) -> Array:
+    """Each next where those before it do least, so the residual falls evenly: Leja's order."""
+    left, order = np.ones(len(shifts)), []
+    for _ in shifts:
+        order.append(p := shifts[left.argmax()])
+        left = left * np.abs((shifts - p) / (shifts + p))
+    return np.array(order)
 
 
 class Model(NamedTuple):

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..linalg.arrays import Array
 from ..linalg.lazy import lazy
-from ..linalg.operators import Operator, bandwidth
+from ..linalg.operators import bandwidth
+from .fill import Fill
 
 if TYPE_CHECKING:
     from .pencil import Pencil
@@ -19,8 +19,10 @@ if TYPE_CHECKING:
 BlockSolve: TypeAlias = Callable[[Array, float], Array]  # of a block b and a relative tolerance
 
 NARROW = 8  # the half-bandwidth up to which LAPACK's band solvers beat a sparse LU
-_BAND_COST, _SPARSE_COST = 4.0, 40.0  # of a factorization in solved columns, in 1D and in 2D
-_SEPARATOR_COST = 1 / 8  # in 3D that cost grows by this much for each unknown in a separator
+_BAND_COST, _SPARSE_COST = 4.0, 10.0  # of a factorization in solved columns, with no fill
+_SEPARATOR_COST = 1 / 8  # that cost grows by this much for each unknown in a separator
+_UNKNOWN_COST = 40.0  # with no graph to look at, that of a mesh in 2D
+_PROBE_RTOL = 1e-6  # less than the part that a random vector has along any null vector
 _SINGULAR = 1e15  # the condition number that a solve must show to prove a matrix singular
 _NUDGES = 1e-9, 1e-6, 1e-3, 0.7  # moves off a singular shift, as shares of the spectrum's size
 
@@ -50,12 +52,20 @@ class ShiftedSolver(ABC):
         self._solves.clear()
 
     @lazy
+    def fill(self) -> Fill | None:
+        """That of a sparse factorization. None for narrow bands, and for what is not sparse."""
+        matrices = [P for P in (self.pencil.A, self.pencil.E) if P is not None]
+        if all(map(sp.issparse, matrices)) and max(map(bandwidth, matrices)) > NARROW:
+            return Fill(*matrices)
+        return None
+
+    @property
     def cost(self) -> float:
         """Roughly how many columns are solved in the time that a new shift takes."""
-        A, E = self.pencil.A, self.pencil.E
-        if all(P is None or (sp.issparse(P) and bandwidth(P) <= NARROW) for P in (A, E)):
-            return _BAND_COST
-        return max(_SPARSE_COST, _SEPARATOR_COST * separator_size(A))
+        if self.fill is not None:
+            return _SPARSE_COST + _SEPARATOR_COST * self.fill.separator
+        banded = all(P is None or sp.issparse(P) for P in (self.pencil.A, self.pencil.E))
+        return _BAND_COST if banded else _UNKNOWN_COST
 
     @property
     def shifts(self) -> list[complex]:
@@ -106,7 +116,7 @@ class ShiftedSolver(ABC):
         """Whether A + shift · E is regular to working precision."""
         # Off centre, so that b has a part along a smooth null vector.
         b = self.pencil.space.generator(0).random((self.pencil.rows, 1)) - 0.3
-        return self._solve_if_regular(shift, b, 0.0) is not None
+        return self._solve_if_regular(shift, b, _PROBE_RTOL) is not None
 
     def regular_shift(self, shift: complex) -> complex:
         """The shift itself, or else a regular one beside it, away from the spectrum."""
@@ -137,19 +147,6 @@ class ShiftedSolver(ABC):
 def plain(shift: complex) -> complex:
     """A Python number, and a float unless it is complex."""
     return complex(shift) if shift.imag else float(shift.real)
-
-
-def separator_size(A: Operator) -> float:
-    """About how many unknowns cut the graph of a sparse A in two: its mean reordered profile."""
-    if not sp.issparse(A):
-        return 0.0
-    entries = sp.coo_array(A)
-    # The ordering adds A to its transpose, where skew entries would cancel.
-    position = np.argsort(reverse_cuthill_mckee(sp.csr_matrix(abs(A))))
-    i, j = position[entries.row], position[entries.col]
-    profile = np.zeros(len(position), int)
-    np.maximum.at(profile, np.maximum(i, j), np.abs(i - j))
-    return float(profile.mean())
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from .adi_schedule import KEPT, schedule
 from .adi_step import State
 from .method import NEGLIGIBLE, LowRankMethod, column_limit, out_of_reach
 
-_MARGIN = 0.4  # the share of the tolerance that the iteration gets; compression takes the rest
+_MARGIN = 0.4  # the share of the tolerance for the iteration, and as much for inexact solves
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class ADI(LowRankMethod):
             raise InputError('ADI is for equations with no N terms. Use method="adaptive".')
         R = as_lowrank(problem.C) if x0 is None else residual_factors(problem, x0)
         R = R.truncate(max(NEGLIGIBLE * monitor.rtol, EPS))
-        state = State(problem, R, [] if x0 is None else [x0])
+        state = State(problem, R, [] if x0 is None else [x0], _MARGIN * monitor.rtol)
         with np.errstate(over="ignore", invalid="ignore"):  # the monitor deals with divergence
             best = _iterate(state, monitor, column_limit(problem, monitor))
             X = total(*state.parts[:best]) if best else columns(R, slice(0))

@@ -1,18 +1,32 @@
 """One ADI step on the factors of X and of its residual."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
 from ...linalg.arrays import EPS, Array, herm
-from ...linalg.operators import apply
+from ...linalg.operators import Operator, apply
 from ...problem.problem import Problem
 from ...shifted.pencil import Pencil
 from ...tall.lowrank import LowRank, total, unchecked
 
+Solve: TypeAlias = Callable[[complex, Array], Array]
+
+# The share of the slack that a step may use. Errors add up in squares, so it fades in long runs.
+_FIRST_SHARE, _FADING = 0.07, 30
+_LOOSEST = 0.03  # a solve with a larger relative residual would no longer reduce ADI's
+
 
 class State:
-    """X as a sum of `parts`, and its residual W · core · Tᴴ."""
+    """X as a sum of `parts`, and its residual W · core · Tᴴ.
 
-    def __init__(self, problem: Problem, R: LowRank, parts: list[LowRank]) -> None:
+    Inexact solves part that from the true residual, by about `slack` · ‖C‖ at most.
+    """
+
+    def __init__(
+        self, problem: Problem, R: LowRank, parts: list[LowRank], slack: float = 0.0
+    ) -> None:
         self.problem, self.space, self.parts = problem, problem.operator.space, parts
         self.left, self.right = problem.operator.pencils
         self.columns = sum(X.rank for X in parts)
@@ -20,6 +34,7 @@ class State:
         self.tied = problem.operator.one_sided and R.U is R.V
         self.T = self.W if self.tied else R.V.astype(problem.dtype)
         self.real = problem.dtype.kind != "c"
+        self._slack, self._steps = slack * problem.norm_C, 0
 
     def residual(self) -> float:
         G = self.space.inner(self.W, self.W)
@@ -34,12 +49,13 @@ class State:
         """One step, or with real data and a complex shift, that and its conjugate."""
         double = self.real and bool(alpha.imag or beta.imag)
         gamma = (alpha + beta).real if self.real and not double else alpha + beta
-        V, v, self.W = _half_step(self.left, self.W, beta, gamma, double)
+        left, right = self._solve(self.left, self.T), self._solve(self.right, self.W)
+        V, v, self.W = _half_step(left, self.left.E, self.W, beta, gamma, double)
         if self.tied:
             S, s, self.T = V, v, self.W
         else:
             S, s, self.T = _half_step(
-                self.right, self.T, alpha.conjugate(), gamma.conjugate(), double
+                right, self.right.E, self.T, alpha.conjugate(), gamma.conjugate(), double
             )
         mixing = (v * [gamma, gamma.conjugate()][: len(v)]) @ herm(s)
         mixing = mixing.real if self.real or self.tied else mixing
@@ -49,24 +65,38 @@ class State:
             V = S = V @ np.kron(turn, np.eye(len(self.core)))
             mixing = np.diag(values)
         self.parts.append(unchecked(V, S, np.kron(mixing, self.core), self.space))
-        self.columns += V.shape[1]
+        self.columns, self._steps = self.columns + V.shape[1], self._steps + 1
+
+    def _solve(self, pencil: Pencil, other: Array) -> Solve:
+        """One side's solves. Their residuals count times the other side's factor, which shrinks."""
+        if pencil.solver.exact or not self._slack:
+            return pencil.solver.solve
+        weights = np.abs(self.core.diagonal()) * self.space.column_norms(other)
+        weights = np.where(weights > 0, weights, 1.0)
+        allowed = self._slack * _FIRST_SHARE / (1 + self._steps / _FADING)
+
+        def solve(shift: complex, W: Array) -> Array:
+            size = self.space.norm(W := W * weights)
+            V = pencil.solver.solve(shift, W, min(allowed / (size or 1.0), _LOOSEST))
+            return np.asarray(V / weights)
+
+        return solve
 
 
 def _half_step(
-    pencil: Pencil, W: Array, shift: complex, gamma: complex, double: bool
+    solve: Solve, E: Operator, W: Array, shift: complex, gamma: complex, double: bool
 ) -> tuple[Array, Array, Array]:
     """One side of a step: V = (A + shift · E)⁻¹ W and W ← W − γ E V.
 
     Returns a basis of the new blocks, their coordinates in it as columns, and the new W.
     """
-    V = pencil.solver.solve(shift, W)
+    V = solve(shift, W)
     if not double:
-        return V, np.ones((1, 1)), W - gamma * apply(pencil.E, V)
+        return V, np.ones((1, 1)), W - gamma * apply(E, V)
     # The conjugate step needs D = (A + conj(shift) E)⁻¹ E V, which is in the imaginary part of V.
     P = V.real
-    D = -V.imag / shift.imag if shift.imag else pencil.solver.solve(shift, apply(pencil.E, P))
     unit = abs(shift) or 1.0
+    D = -V.imag * (unit / shift.imag) if shift.imag else solve(shift, unit * apply(E, P))
     coordinates = np.array([[1, 1], [-1j * shift.imag / unit, (1j * shift.imag - gamma) / unit]])
     a, b = (coordinates @ [gamma, gamma.conjugate()]).real
-    D = unit * D
-    return np.hstack([P, D]), coordinates, W - apply(pencil.E, a * P + b * D)
+    return np.hstack([P, D]), coordinates, W - apply(E, a * P + b * D)

@@ -1,0 +1,120 @@
+"""What a sparse factorization would take, estimated from the graph in a few sweeps.
+
+Nested dissection cuts the graph in two, again and again, and each cut becomes a dense block. We
+follow one branch of that tree, with cuts from breadth-first search, and let it stand for the rest.
+On meshes the entries come out right to a factor of about two.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.linalg import splu
+
+from ..linalg.arrays import Array
+from ..linalg.lazy import lazy
+
+_LEAF = 200  # nodes of a piece that is not cut further
+_HUB = 10  # a node with this many times the mean degree is eliminated last, and makes no fill
+_TREE = 4  # below this many entries a row, a graph has too few cycles to fill its cuts
+_STENCIL = 7  # past this many entries a row, a search's front is thicker than the best cut
+_FLAT = 2  # the square of a cut, for each entry: about 1/4 on a grid in 2D, and 1 on a bad mesh
+_SAMPLE = 3000  # nodes of a piece that is factored in a fraction of a second
+_BORNE_OUT = 0.2  # the share of its estimated entries that such a piece must really have
+
+
+class _Cut(NamedTuple):
+    piece: Any
+    copies: float  # of such pieces in the graph
+    size: float
+    border: float  # the nodes of earlier cuts that the piece touches
+
+
+class Fill:
+    """That of one triangular factor of a combination of these sparse matrices."""
+
+    def __init__(self, *matrices: Any) -> None:
+        self._matrices, self.n = matrices, matrices[0].shape[0]
+        graph = _graph(*matrices)
+        self.nonzeros: int = max(graph.nnz, 1)
+        first = next(_dissect(graph), None)
+        self.separator: float = first.size if first else 0.0
+
+    @lazy
+    def _totals(self) -> tuple[float, float]:
+        entries = work = self.nonzeros / 2
+        for _, copies, size, border in _dissect(_graph(*self._matrices)):
+            entries += copies * size * (size / 2 + border)
+            work += copies * size * (size**2 / 3 + size * border + border**2)
+        return entries, work
+
+    def entries(self, matter_from: float = 0.0) -> float:
+        """A band's entries bound them, and are given instead if they are too few to matter."""
+        band = self.n * self.separator + self.nonzeros
+        return band if band < matter_from else self._totals[0]
+
+    def work(self, matters_from: float = 0.0) -> float:
+        """The multiplications for each entry of the matrix, or as above a bound."""
+        band = self.n * self.separator**2 / self.nonzeros + 1
+        return band if band < matters_from else self._totals[1] / self.nonzeros
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether its cuts are as short as those of a mesh in 2D, or of a beam or a plate."""
+        return self.separator**2 < _FLAT * self.nonzeros
+
+    @lazy
+    def is_borne_out(self) -> bool:
+        """Whether a small piece really fills. A network may have far better cuts than we find."""
+        for piece, *_ in _dissect(_graph(*self._matrices)):
+            if piece.shape[0] <= _SAMPLE:
+                K = sp.csc_array(piece + _SAMPLE * sp.eye_array(piece.shape[0]))
+                K.indices, K.indptr = K.indices.astype(np.intc), K.indptr.astype(np.intc)
+                lu = splu(K, "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True})
+                return bool(lu.nnz / 2 >= _BORNE_OUT * Fill(piece).entries())
+        return False
+
+
+def _graph(*matrices: Any) -> Any:
+    """The undirected graph of the matrices' entries, in the form that SciPy searches uncopied."""
+    first, *others = (sp.csr_array(P).astype(bool) for P in matrices)
+    graph = sum(others, first)
+    graph = graph + graph.T
+    indices, pointers = (part.astype(np.intc, copy=False) for part in (graph.indices, graph.indptr))
+    return sp.csr_array((np.ones(graph.nnz), indices, pointers), shape=graph.shape)
+
+
+def _dissect(graph: Any) -> Iterator[_Cut]:
+    degrees = np.diff(graph.indptr)
+    if not (ordinary := degrees <= _HUB * degrees.mean()).all():
+        graph = graph[ordinary][:, ordinary]
+    n = graph.shape[0]
+    if graph.nnz < _TREE * n or not n:
+        return
+    thinning = min(1.0, _STENCIL * n / graph.nnz) ** (1 / 3)
+    piece, nodes = graph, np.arange(n)
+    while len(nodes) > _LEAF:
+        order, front = _sweep(piece)
+        touched = np.zeros(graph.shape[0], bool)
+        if piece is not graph:
+            touched[graph[nodes[order]].indices] = True
+            touched[nodes] = False
+        yield _Cut(piece, n / len(order), thinning * front, thinning * np.count_nonzero(touched))
+        half = order[: (len(order) - front) // 2]
+        n, nodes, piece = n * (1 - front / len(order)), nodes[half], piece[half][:, half]
+
+
+def _sweep(graph: Any) -> tuple[Array, int]:
+    """The largest component from one of its ends, and the size of the front halfway through."""
+    order = breadth_first_order(graph, 0, return_predecessors=False)
+    if 2 * len(order) < graph.shape[0]:
+        labels = connected_components(graph, directed=False)[1]
+        start = np.argmax(labels == np.bincount(labels).argmax())
+        order = breadth_first_order(graph, start, return_predecessors=False)
+    order, parents = breadth_first_order(graph, order[-1])
+    middle = max(len(order) // 2, 1)
+    seen = np.zeros(graph.shape[0], bool)
+    seen[order[:middle]] = True
+    return order, int(np.count_nonzero(seen[parents[order[middle:]]]))
