@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.operators import is_matrix
 from .direct import DirectSolver
+from .fill import Fill
 from .multigrid import MultigridSolver
 from .solver import ShiftedSolver
 from .user import LinearSolver, UserSolver
@@ -47,11 +48,16 @@ def choose(pencil: "Pencil", option: SolverOption) -> ShiftedSolver:
         return MultigridSolver(direct, _PATIENCE[1])
     if option == "direct" or (fill := direct.fill) is None:
         return direct
-    worthwhile, cramped = _WORK_IF_FLAT if fill.is_flat else _WORK, direct.capacity() < _FEW
-    if (cramped or fill.work(worthwhile) >= worthwhile) and _looks_elliptic(pencil):
+    cramped = direct.capacity() < _FEW
+    if (cramped or _fills_in(fill)) and _looks_elliptic(pencil):
         patience = np.clip(np.inf if cramped else fill.work() / _CYCLE_WORK, *_PATIENCE)
         return MultigridSolver(direct, float(patience))
     return direct
+
+
+def _fills_in(fill: Fill) -> bool:
+    worthwhile = _WORK_IF_FLAT if fill.is_flat else _WORK
+    return fill.work(worthwhile) >= worthwhile and not fill.is_planar
 
 
 def _looks_elliptic(pencil: "Pencil") -> bool:

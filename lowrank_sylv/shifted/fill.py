@@ -20,8 +20,9 @@ _LEAF = 200  # nodes of a piece that is not cut further
 _HUB = 10  # a node with this many times the mean degree is eliminated last, and makes no fill
 _TREE = 4  # below this many entries a row, a graph has too few cycles to fill its cuts
 _STENCIL = 7  # past this many entries a row, a search's front is thicker than the best cut
-_FLAT = 2  # the square of a cut, for each entry: about 1/4 on a grid in 2D, and 1 on a bad mesh
 _SAMPLE = 3000  # nodes of a piece that is factored in a fraction of a second
+_PLANAR = 1  # the square of its longest column for each entry: up to 0.7 in 2D, from 2 in 3D
+_SOLID = 5  # the square of a cut for each entry that even a poor mesh in 2D does not reach
 _BORNE_OUT = 0.2  # the share of its estimated entries that such a piece must really have
 
 
@@ -43,12 +44,14 @@ class Fill:
         self.separator: float = first.size if first else 0.0
 
     @lazy
-    def _totals(self) -> tuple[float, float]:
-        entries = work = self.nonzeros / 2
-        for _, copies, size, border in _dissect(_graph(*self._matrices)):
+    def _totals(self) -> tuple[float, float, Any]:
+        """The entries, the work, and the largest piece that can serve as a sample."""
+        entries, work, small = self.nonzeros / 2, self.nonzeros / 2, []
+        for piece, copies, size, border in _dissect(_graph(*self._matrices)):
             entries += copies * size * (size / 2 + border)
             work += copies * size * (size**2 / 3 + size * border + border**2)
-        return entries, work
+            small += [piece] * (piece.shape[0] <= _SAMPLE)
+        return entries, work, small[0] if small else sp.eye_array(1)
 
     def entries(self, matter_from: float = 0.0) -> float:
         """A band's entries bound them, and are given instead if they are too few to matter."""
@@ -62,19 +65,31 @@ class Fill:
 
     @property
     def is_flat(self) -> bool:
-        """Whether its cuts are as short as those of a mesh in 2D, or of a beam or a plate."""
-        return self.separator**2 < _FLAT * self.nonzeros
+        """Whether its cuts are as short as those of a beam or a plate."""
+        return self.separator**2 < self.nonzeros
+
+    @property
+    def is_planar(self) -> bool:
+        """Whether it fills like a mesh in 2D, where long edges can make our cuts far too wide."""
+        if self.separator**2 >= _SOLID * self.nonzeros:
+            return False
+        piece, columns = self._sample
+        return bool(columns.max() ** 2 < _PLANAR * piece.nnz)
+
+    @property
+    def is_borne_out(self) -> bool:
+        """Whether it fills about as estimated. A network may have far better cuts than we find."""
+        piece, columns = self._sample
+        return bool(columns.sum() >= _BORNE_OUT * Fill(piece).entries())
 
     @lazy
-    def is_borne_out(self) -> bool:
-        """Whether a small piece really fills. A network may have far better cuts than we find."""
-        for piece, *_ in _dissect(_graph(*self._matrices)):
-            if piece.shape[0] <= _SAMPLE:
-                K = sp.csc_array(piece + _SAMPLE * sp.eye_array(piece.shape[0]))
-                K.indices, K.indptr = K.indices.astype(np.intc), K.indptr.astype(np.intc)
-                lu = splu(K, "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True})
-                return bool(lu.nnz / 2 >= _BORNE_OUT * Fill(piece).entries())
-        return False
+    def _sample(self) -> tuple[Any, Array]:
+        """A small piece, and the lengths of the columns of its actual factor."""
+        piece = self._totals[2]
+        K = sp.csc_array(piece + _SAMPLE * sp.eye_array(piece.shape[0]))
+        K.indices, K.indptr = K.indices.astype(np.intc), K.indptr.astype(np.intc)
+        lu = splu(K, "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True})
+        return piece, np.diff(lu.L.indptr)
 
 
 def _graph(*matrices: Any) -> Any:
