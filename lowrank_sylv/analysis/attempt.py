@@ -80,7 +80,7 @@ class Attempt:
             return first
         if (second := self._on_if_regular(route)) is None or second.status is Status.CONVERGED:
             return second or first
-        # Of two at the limit of rounding, the equilibrated one is accurate in its small entries too.
+        # At the limit of rounding, the equilibrated X is accurate in its small entries too.
         both = (first, second) if route is self.routes.plain else (second, first)
         limited = (outcome for outcome in both if outcome.status is Status.ROUNDING_LIMIT)
         return next(limited, min(both, key=lambda outcome: outcome.residual))

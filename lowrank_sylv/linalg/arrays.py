@@ -31,7 +31,7 @@ def hermitian_part(X: Array) -> Array:
 
 def norm(X: Array) -> float:
     """The Frobenius norm, free of overflow and underflow."""
-    x = X.ravel(order="K")
+    x = X.ravel("K")
     size = math.sqrt(np.vdot(x, x).real)  # vdot overflows silently
     if 1 / SQUARABLE < size < SQUARABLE:
         return size
@@ -67,6 +67,11 @@ def peak_exponent(X: Array) -> int:
     return exponent(max(max(part.max(initial=0.0), -part.min(initial=0.0)) for part in parts))
 
 
+def size_exponent(X: Array) -> int:
+    """That of the norm, or where that is not safely in range, that of the largest entry."""
+    return exponent(size) if 1 / SQUARABLE < (size := norm(X)) < SQUARABLE else peak_exponent(X)
+
+
 def padded(Y: Array, shape: tuple[int, int]) -> Array:
     """Y with zeros below it and to its right."""
     out = np.zeros(shape, Y.dtype)
@@ -83,7 +88,8 @@ def random_signs(rng: np.random.Generator, n: int, columns: int) -> Array:
 
 def hermitian_product(P: Array, Q: Array) -> Array:
     """P Qᴴ where that is known to be Hermitian: only the lower block triangle is computed."""
-    n = len(P)
+    if (n := len(P)) <= _PANEL:
+        return hermitian_part(P @ herm(Q))
     out = np.empty((n, n), np.result_type(P, Q))
     width = max(_PANEL, n // 12)
     for start in range(0, n, width):

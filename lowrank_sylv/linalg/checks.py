@@ -11,9 +11,16 @@ from ..errors import InputError
 from .arrays import Array
 from .machine import require_memory
 
+_REAL = float, Real  # the test for a float is much the quicker
+_DOUBLE = np.dtype(float), np.dtype(complex)
+_ALWAYS_FITS = 2**16  # entries; checking the memory would take longer than a small solve
+
 
 def as_array(name: str, value: Any, instead: str = "Pass a sparse matrix.") -> Array:
     """A finite 2-D array in double precision. A vector becomes a column."""
+    is_ready = type(value) is np.ndarray and value.ndim == 2 and value.dtype in _DOUBLE
+    if is_ready and value.size <= _ALWAYS_FITS:
+        return _finite(name, value)
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Fill them first.")
     try:
@@ -65,7 +72,7 @@ def _precision(name: str, dtype: np.dtype[Any], value: Any) -> np.dtype[Any]:
 
 
 def _finite(name: str, array: Array) -> Array:
-    if not np.isfinite(array).all():
+    if not math.isfinite(np.vdot(x := array.ravel("K"), x).real) and not np.isfinite(array).all():
         raise InputError(f"{name} holds {'NaN' if np.isnan(array).any() else 'infinite'} entries.")
     return array
 
@@ -87,7 +94,8 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 
 
 def require_number(name: str, value: object, low: float, high: float = math.inf) -> None:
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    is_real = isinstance(value, _REAL) and not isinstance(value, bool)
+    number = float(value) if is_real else math.nan  # type: ignore[arg-type]
     if not (math.isfinite(number) and low <= number <= high):
         bounds = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
         raise InputError(f"{name} must be a finite number {bounds}, not {value!r}.")

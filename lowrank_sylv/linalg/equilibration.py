@@ -54,8 +54,9 @@ def is_out_of_proportion(A: Operator, E: Operator) -> bool:
 
 
 def _is_lopsided(W: Any) -> bool:
-    rows, columns = W.sum(axis=1), W.sum(axis=0)
-    return bool((np.maximum(rows, columns) > _LOPSIDED * np.minimum(rows, columns)).any())
+    ones = np.ones(W.shape[0])
+    rows, columns = W @ ones, ones @ W
+    return bool(np.count_nonzero((rows > _LOPSIDED * columns) | (columns > _LOPSIDED * rows)))
 
 
 def equilibrate(

@@ -117,7 +117,7 @@ def _general(A: Operator, E: Operator, dtype: np.dtype[Any]) -> SchurForm:
     A = dense(A).astype(dtype, copy=False)
     if E is None:
         T, Z = schur(A)
-        return SchurForm(T, Z, Z, exact=not (A[1:, 0].any() or np.tril(A, -1).any()))
+        return SchurForm(T, Z, Z, exact=not ((len(A) > 1 and A[-1, 0]) or np.tril(A, -1).any()))
     E = dense(E).astype(dtype, copy=False)
     rows = np.abs(E).max(axis=1)[:, None]
     try:

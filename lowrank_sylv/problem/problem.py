@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ..errors import InputError
-from ..linalg.arrays import EPS, norm, peak_exponent, scaled
+from ..linalg.arrays import EPS, norm, peak_exponent, scaled, size_exponent
 from ..linalg.lazy import lazy
 from ..tall.lowrank import (
     LowRank,
@@ -42,14 +42,14 @@ class Posed(Generic[Op]):
 
     @classmethod
     def of(cls, operator: Op, transform: Transform, C: Matrix) -> "Posed[Op]":
-        """For the user's C, which is brought to entries of order one."""
+        """For the user's C, which is brought to a norm of order one."""
         C, e = _near_one(C)
         if (moved := transform.rhs(C)) is not C:
             C, more = _near_one(moved)
             e += more
         if isinstance(C, LowRank):
             C, more = orthonormal(C, one_basis=operator.one_sided)
-            peak = peak_exponent(C.core)
+            peak = size_exponent(C.core)
             C, e = with_core(C, scaled(C.core, -peak)), e + more + peak
         return cls(operator, C, transform, e)
 
@@ -93,7 +93,8 @@ class Posed(Generic[Op]):
         """Our X as the user's."""
         X, e = self.transform.solution(X), self.exponent - self.transform.gain
         core = core_of(X)
-        if (peak := peak_exponent(core) + e) not in _EXPONENTS and core.any():
+        ordinary = abs(size_exponent(core) + e) < _EXPONENTS.stop // 2
+        if not ordinary and (peak := peak_exponent(core) + e) not in _EXPONENTS and core.any():
             raise InputError(
                 f"X has entries near 1e{peak * math.log10(2):+.0f}, outside the range of double "
                 "precision. Scale C, and X with it."
@@ -111,4 +112,4 @@ def flipped(problem: Problem) -> Problem:
 
 def _near_one(C: Matrix) -> tuple[Matrix, int]:
     """C / 2ᵉ, and e."""
-    return in_range(C) if isinstance(C, LowRank) else (scaled(C, -(e := peak_exponent(C))), e)
+    return in_range(C) if isinstance(C, LowRank) else (scaled(C, -(e := size_exponent(C))), e)

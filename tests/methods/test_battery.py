@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import lowrank_sylv as ls
 from tests.reference import DENSE, LOW_RANK, check, full, kronecker_solve, random_equation
@@ -49,3 +50,29 @@ def test_low_rank_methods_on_a_true_subspace(method, kind, case):
     check(equation, solution, 1e-7)
     assert solution.X.rank < 175
     assert (solution.X.dtype == complex) == (options.get("field") is complex)
+
+
+@pytest.mark.parametrize("field", [float, complex])
+@pytest.mark.parametrize("kind", ["sylvester", "lyapunov", "stein"])
+@pytest.mark.parametrize("inner", ["paaa", "gmres"])
+def test_lrck_with_commuting_terms_on_a_true_subspace(inner, kind, field):
+    """Tridiagonal Toeplitz matrices commute but for their corners."""
+    rng, z = np.random.default_rng(0), 1 + 0.3j if field is complex else 1.0
+
+    def side(n, middle):
+        A, N = [0.2 * z, middle, 0.1], [0.2, 0.1 * z, -0.3]
+        A, N = (sp.diags_array(P, offsets=[-1, 0, 1], shape=(n, n)) for P in (A, N))
+        return A, N, z * rng.standard_normal((n, 1))
+
+    (A, N, U), (B, M, V) = side(420, 0.2 if kind == "stein" else -1.0), side(350, -0.8)
+    if kind == "sylvester":
+        equation = ls.Sylvester(A, B, ls.LowRank(U, V), N=N, M=M)
+    else:
+        equation = (ls.Stein if kind == "stein" else ls.Lyapunov)(A, ls.LowRank(U, U[::-1]), N=N)
+    held = []
+    solution = ls.solve(equation, ls.LRCK(inner), rtol=1e-6, callback=lambda p: held.append(p.rank))
+    check(equation, solution, 1e-6)
+    assert max(held) < 260
+    assert np.linalg.norm(full(solution.X) - (X := ls.solve(equation, "gmres").X.toarray())) <= (
+        1e-5 * np.linalg.norm(X)
+    )

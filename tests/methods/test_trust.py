@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sylv as ls
-from tests.reference import DENSE, LOW_RANK, check, full, kronecker_solve, random_equation
+from tests.reference import DENSE, LOW_RANK, check, full, kronecker_solve, random_equation, residual
 
 METHODS = ["auto", *DENSE, *LOW_RANK]
 KINDS = ["sylvester", "lyapunov", "stein"]
@@ -27,6 +27,7 @@ def assert_all_give(expected, equation, unit=1.0):
             solution = ls.solve(equation, method, rtol=1e-11)
             error = np.linalg.norm(full(solution.X) / unit - expected)
             assert error <= 1e-9 * np.linalg.norm(expected), method
+            assert solution.converged, method
             assert solution.residual <= 1e-11, method
             assert equation.residual(solution.X) <= 1.05e-11, method
 
@@ -100,7 +101,7 @@ def test_scaling_a_large_sparse_equation(method, count, s):
     plain = random_equation("lyapunov", 250, count=count, sparse=True, low_rank=True)
     equation = rebuilt(plain, A=plain.A * s, N=[N * s**0.5 for N in plain.N])
     X = ls.solve(equation, method, rtol=1e-4).X
-    assert plain.residual(full(X) * s) <= 1e-4
+    assert residual(plain, full(X) * s) <= 1e-4
 
 
 def test_columns_of_a_factor_scaled_against_each_other():
@@ -250,6 +251,7 @@ def test_x0_is_neither_changed_nor_returned(method):
     X = ls.solve(equation, method, x0=x0).X
     assert not np.shares_memory(X, x0)
     assert_allclose(X, x0, atol=1e-12)
+    assert_array_equal(x0, kronecker_solve(equation))
 
 
 @pytest.mark.parametrize("field", [float, complex])
@@ -308,7 +310,7 @@ def test_a_choice_of_units_is_not_singularity(method):
     plain, d = random_equation("lyapunov", 4, count=1), 2.0 ** np.array([0, 20, 40, 60])
     A, N = (d[:, None] * P / d for P in (plain.A, plain.N[0]))
     X = ls.solve(ls.Lyapunov(A, plain.C * np.outer(d, d), N=N), method).X
-    assert_allclose(X[-1, -1] / d[-1] ** 2, kronecker_solve(plain)[-1, -1], rtol=1e-7)
+    assert_allclose(X / np.outer(d, d), kronecker_solve(plain), rtol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["auto", "gmres", "smw", "lrck", "adaptive"])
@@ -326,3 +328,13 @@ def test_defective_and_nearly_defective_coefficients(gap):
     A = np.eye(8, k=1) - np.diag(2 + gap * np.arange(8))
     equation = rebuilt(random_equation("lyapunov", 8, count=1), A=A)
     assert_all_give(kronecker_solve(equation), equation)
+
+
+@pytest.mark.parametrize("low_rank", [False, True])
+def test_an_equation_keeps_its_own_copies(low_rank):
+    plain = random_equation(count=1, mass=True, low_rank=low_rank)
+    expected, equation = kronecker_solve(plain), rebuilt(plain, N=ls.LowRank(*plain.N, np.eye(9)))
+    C = (plain.C.U, plain.C.core, plain.C.V) if low_rank else (plain.C,)
+    for array in (plain.A, plain.B, plain.E, plain.F, *plain.N, *plain.M, *C):
+        array[...] = 0
+    assert_all_give(expected, equation)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import lowrank_sylv as ls
 from lowrank_sylv.linalg import machine
 from lowrank_sylv.methods.lowrank import method as low_rank_method
-from tests.reference import DENSE, LOW_RANK, check, full, random_equation, residual
+from tests.reference import DENSE, LOW_RANK, check, full, kronecker_solve, random_equation, residual
 
 METHODS = ["auto", *DENSE, *LOW_RANK]
 WITH_TERMS = [method for method in METHODS if method != "adi"]
@@ -121,6 +121,10 @@ def test_a_singular_l_alone_is_not_called_a_singular_equation(method):
     equation = ls.Lyapunov([[0]], [[1]], N=[[1]])
     solution = ls.solve(equation, method, throw=False)
     assert solution.residual == pytest.approx(residual(equation, solution.X), abs=1e-15)
+    if method == "glek":  # it needs L⁻¹, and says that it failed
+        assert solution.status is ls.Status.DIVERGED
+    else:
+        assert solution.X[0, 0] == pytest.approx(1, rel=1e-9)
 
 
 @pytest.mark.parametrize("method", ["auto", "kronecker", "adaptive"])
@@ -130,6 +134,8 @@ def test_the_residual_of_a_stein_equation_with_a_wide_spectrum_is_true(method):
         warnings.simplefilter("ignore", ls.AccuracyWarning)
         solution = ls.solve(equation, method, throw=False)
     assert solution.residual == pytest.approx(residual(equation, solution.X), rel=0.05, abs=1e-15)
+    assert solution.converged == (residual(equation, solution.X) <= 1e-9)
+    assert solution.X[0, 1] == pytest.approx(-1 / 0.07, rel=1e-2)
 
 
 @pytest.mark.parametrize("method", DENSE)
@@ -203,6 +209,15 @@ def test_no_low_rank_ends_within_the_default_budget(cause, method, monkeypatch):
     assert solution.residual <= 1
 
 
+@pytest.mark.parametrize("method", LOW_RANK[:3])
+def test_max_rank_bounds_the_columns_held(method):
+    equation, held = gramian(laplacian(3000)), []
+    solution = ls.solve(equation, method, max_rank=10, throw=False, callback=held.append)
+    assert solution.status is ls.Status.MAX_RANK
+    assert solution.X.rank <= 10
+    assert max(p.rank for p in held) <= (2 if method == "adi" else 1) * (2 * 10 + 20) + 4
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_max_rank_gives_the_best_iterate_of_that_rank(method):
     equation = random_equation("lyapunov", 10, count=int(method != "adi"), low_rank=True)
@@ -210,7 +225,8 @@ def test_max_rank_gives_the_best_iterate_of_that_rank(method):
     assert solution.status is ls.Status.MAX_RANK
     assert solution.X.rank <= 4
     assert solution.residual == pytest.approx(residual(equation, solution.X), rel=0.01)
-    assert solution.residual < 0.2
+    U, s, Vh = np.linalg.svd(kronecker_solve(equation))
+    assert solution.residual <= 1.1 * residual(equation, (U[:, :4] * s[:4]) @ Vh[:4]) < 0.25
 
 
 @pytest.mark.parametrize("method", ITERATIVE)

@@ -195,3 +195,16 @@ def test_a_users_solver_that_finds_the_equation_singular():
 def test_the_residual_of_a_bad_x(X):
     with pytest.raises(ls.InputError, match=r"^X "):
         sylvester().residual(X)
+
+
+@pytest.mark.parametrize("length", [1, 2, 4])
+def test_an_operator_that_returns_the_wrong_length(length):
+    N = LinearOperator((3, 3), lambda x: np.ones(length), dtype=float)
+    with pytest.raises(ls.InputError, match=r"N\[0\] cannot be applied"):
+        ls.Lyapunov(-np.eye(3), np.eye(3), N=N)
+
+
+def test_an_operator_that_is_right_for_one_column_only():
+    N = LinearOperator((3, 3), lambda x: 0.1 * x, matmat=lambda X: 0.1 * X[:, :1], dtype=float)
+    with pytest.raises(ls.InputError, match="LinearOperator"):
+        ls.solve(ls.Lyapunov(-np.eye(3), np.eye(3), N=N))

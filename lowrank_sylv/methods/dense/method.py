@@ -116,11 +116,10 @@ class IterativeMethod(DenseMethod):
         C, op.rtol = op.enter(R), rtol / residual
         unit = residual / norm(C)
         best, least = None, residual
-        with np.errstate(over="ignore", invalid="ignore"):
-            for size, iterate in self._steps(op, C):
-                if size * unit < least:
-                    best, least = iterate, size * unit
-                done = least <= max(rtol, 10 * EPS * residual)
-                if monitor.record(size * unit, floor=_FLOOR * residual) or done:
-                    break
+        for size, iterate in self._steps(op, C):
+            if size * unit < least:
+                best, least = iterate, size * unit
+            done = least <= max(rtol, 10 * EPS * residual)
+            if monitor.record(size * unit, floor=_FLOOR * residual) or done:
+                break
         return op.leave(best()) if best else np.zeros_like(R), least < residual / _CLEAR_GAIN

@@ -30,20 +30,20 @@ def refine(
 
     def judge(X: Array) -> tuple[Array, Array, float]:
         X = hermitian_part(X) if problem.hermitian else X
-        with np.errstate(over="ignore", invalid="ignore"):
-            R = C - problem.operator.apply(X, hermitian=problem.hermitian)
+        R = C - problem.operator.apply(X, hermitian=problem.hermitian)
         return X, R, norm(R) / problem.norm_C
 
-    X, R, residual = np.zeros_like(C), C, 1.0
-    if x0 is not None and (start := judge(x0 if C.dtype.kind == "c" else x0.real))[2] < 1:
-        X, R, residual = start
-    while residual > rtol and not monitor.status:
-        D, hopeful = correct(R, monitor, residual, rtol)
-        previous, new = residual, judge(X + D)
-        if new[2] < residual:
-            X, R, residual = new
-        if not residual < (_GAIN if hopeful else _LEAST_GAIN) * previous:
-            monitor.give_up(Status.STAGNATED)
-        elif hopeful:
-            monitor.restart(forgive=residual < _LARGE_GAIN * previous)
+    with np.errstate(over="ignore", invalid="ignore"):  # the monitor deals with divergence
+        X, R, residual = np.zeros(C.shape, C.dtype), C, 1.0
+        if x0 is not None and (start := judge(x0 if C.dtype.kind == "c" else x0.real))[2] < 1:
+            X, R, residual = start
+        while residual > rtol and not monitor.status:
+            D, hopeful = correct(R, monitor, residual, rtol)
+            previous, new = residual, judge(X + D)
+            if new[2] < residual:
+                X, R, residual = new
+            if not residual < (_GAIN if hopeful else _LEAST_GAIN) * previous:
+                monitor.give_up(Status.STAGNATED)
+            elif hopeful:
+                monitor.restart(forgive=residual < _LARGE_GAIN * previous)
     return Iterate(X, residual)

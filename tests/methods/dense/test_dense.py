@@ -146,11 +146,20 @@ def test_singular_L_with_a_regular_whole(method):
     np.testing.assert_allclose(ls.solve(equation, method).X, kronecker_solve(equation), rtol=1e-8)
 
 
+def test_lrck_with_anderson_inside_is_truthful_on_a_singular_L():
+    N, M = np.array([[1.0, 0.3], [0.1, 2.0]]), np.array([[0.5]])
+    equation = ls.Sylvester([[1.0, 1.0], [0.0, 2.0]], [[-2.0]], [[1.0], [2.0]], N=[N], M=[M])
+    solution = ls.solve(equation, "lrck", throw=False)
+    assert solution.converged == (residual(equation, solution.X) <= 1e-9)
+    np.testing.assert_allclose(solution.X, kronecker_solve(equation), rtol=1e-5)
+
+
 def test_singular_mass_matrix():
     base = random_equation(mass=True)
     E = base.E * (np.arange(9) > 1)
     equation = ls.Sylvester(base.A, base.B, base.C, N=base.N, M=base.M, E=E, F=base.F)
-    check(equation, ls.solve(equation, "gmres"), 1e-9)
+    check(equation, solution := ls.solve(equation, "gmres"), 1e-9)
+    np.testing.assert_allclose(solution.X, kronecker_solve(equation), rtol=1e-6)
 
 
 def test_badly_scaled_oscillator():
@@ -158,4 +167,5 @@ def test_badly_scaled_oscillator():
     A = np.array([[-0.01, 3.0, 0.1], [-3.0, -0.01, 0.2], [0.3, 0.0, -1.0]]) / d[:, None] * d
     b = np.ones((3, 1)) / d[:, None]
     equation = ls.Lyapunov(A, -b @ b.T)
-    check(equation, ls.solve(equation, "gmres"), 1e-9)
+    check(equation, solution := ls.solve(equation, "gmres"), 1e-9)
+    np.testing.assert_allclose(solution.X, kronecker_solve(equation), rtol=1e-6)

@@ -1,18 +1,15 @@
 """The low-rank methods on large models, each judged by a QR of the residual's factors."""
 
-import runpy
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.io import loadmat
 
 import lowrank_sylv as ls
 from lowrank_sylv import gallery
-from tests.reference import check, kronecker_solve, residual
-
-models = runpy.run_path(str(Path(__file__).parents[3] / "examples/benchmarks/models.py"))
+from tests.reference import check, full, kronecker_solve, residual
 
 
 def test_mimo_at_full_size_with_no_square_array():
@@ -98,22 +95,24 @@ def test_gallery(build, method, rtol):
 
 
 @pytest.mark.parametrize(
-    ("build", "method", "rtol"),
-    [
-        pytest.param(lambda: models["rail"](5177), "lrck", 1e-8, id="rail by lrck"),
-        pytest.param(lambda: models["rail"](20209), "auto", 1e-10, id="controllability"),
-        pytest.param(
-            lambda: models["rail"](20209, observability=True), "auto", 1e-10, id="observability"
-        ),
-        pytest.param(lambda: models["bilinear_rail"](5177), "auto", 1e-6, id="bilinear"),
-        pytest.param(
-            lambda: models["bilinear_rail"](1357, 5), "auto", 1e-8, id="strongly bilinear"
-        ),
-    ],
+    ("n", "method", "rtol", "adjoint"),
+    [(5177, "lrck", 1e-8, False), (20209, "auto", 1e-10, False), (20209, "auto", 1e-10, True)],
 )
-def test_rail(data, build, method, rtol):
-    equation = build()
+def test_rail(data, n, method, rtol, adjoint):
+    A, E, B, C = map(loadmat(data / f"rail/rail_{n}.mat").get, "AEBC")
+    A, E, B = (A.T, E.T, C.T) if adjoint else (A, E, B)
+    equation = ls.Lyapunov(A, ls.LowRank(B, B, -np.eye(B.shape[1])), E=E)
     check(equation, ls.solve(equation, method, rtol=rtol), rtol)
+
+
+@pytest.mark.parametrize(("n", "scale", "rtol"), [(5177, 1, 1e-6), (1357, 5, 1e-8)])
+def test_bilinear_rail(data, n, scale, rtol):
+    parts, k = loadmat(data / f"rail/ODE_unit_matrices_{n}.mat"), 1 / (76.2 * 65.4)
+    A = -k * (0.264 * parts["S"] + 0.70164 * parts["M_GAMMA_6"])
+    B = k * np.hstack([full(parts[f"B_{i}"]).T for i in range(7)]) * [*[2] * 6, 0.70164]
+    N = [-k * scale * parts[f"M_GAMMA_{i}"] for i in range(6)]
+    equation = ls.Lyapunov(A, ls.LowRank(-B, B), N=N, E=parts["M"])
+    check(equation, ls.solve(equation, rtol=rtol), rtol)
 
 
 def test_helmholtz_stops_at_the_rounding_limit():
