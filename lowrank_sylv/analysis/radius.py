@@ -86,7 +86,8 @@ def _projected_radius(problem: Problem) -> float:
     operator, space, real = problem.operator, problem.operator.space, problem.dtype.kind != "c"
     rows, rng = space.generator(0), np.random.default_rng(0)
     U, V = (qr(rows.random((n, 2)) - [0.5, 0.0], space)[0] for n in operator.shape)
-    start = unchecked(U, U if operator.one_sided else V, np.eye(2, dtype=problem.dtype), space)
+    core = np.eye(U.shape[1], V.shape[1], dtype=problem.dtype)
+    start = unchecked(U, U if operator.one_sided else V, core, space)
     projection = Projection(problem := replace(problem, C=start))
     subspace, Y = ResidualDriven(projection, 0.0, _ROOM), projection.include(None)
     history: list[float] = []

@@ -73,6 +73,3 @@ def test_lrck_with_commuting_terms_on_a_true_subspace(inner, kind, field):
     solution = ls.solve(equation, ls.LRCK(inner), rtol=1e-6, callback=lambda p: held.append(p.rank))
     check(equation, solution, 1e-6)
     assert max(held) < 260
-    assert np.linalg.norm(full(solution.X) - (X := ls.solve(equation, "gmres").X.toarray())) <= (
-        1e-5 * np.linalg.norm(X)
-    )

@@ -31,13 +31,13 @@ def is_promising(operator: SplitOperator) -> bool:
 
 def ranges(operator: SplitOperator, side: int) -> list[Array | None]:
     """For each Nᵢ, its own range or that of its commutator, if either has low rank."""
-    (A, E, *N), sizes = (operator.left, operator.right)[side], operator.magnitudes[side]
+    (A, _, *N), sizes = (operator.left, operator.right)[side], operator.magnitudes[side]
 
     def find(N: Operator, size: float) -> Array | None:
         if isinstance(N, Factored) and N.rank <= _LOW_RANK:
             return dense(N.P)
         noise = _ROUNDING * sizes[0] * size
-        return _commutator_range(A, N, noise, operator.space) if E is None else None
+        return _commutator_range(A, N, noise, operator.space)
 
     return list(map(find, N, sizes[2:]))
 
