@@ -20,7 +20,7 @@ from .spread import Spread
 
 Operator: TypeAlias = Any
 
-NOT_SPREAD = "and cannot be done with rows that are spread over processes."
+NOT_SPREAD = "but these are spread over MPI ranks."
 
 MADE_DENSE = 2000  # the order up to which an operator becomes an array when its entries are needed
 _BY_ENTRIES = 32  # up to this order, a look at every entry is quicker than a probe
@@ -157,7 +157,7 @@ def dense(A: Operator) -> Array:
     if isinstance(A, Factored):
         return sandwich(None, dense(A.P), dense(A.Q))
     if isinstance(A, Spread):
-        raise InputError(f"This needs a whole matrix, {NOT_SPREAD}")
+        raise InputError(f"A dense matrix needs all rows in one place, {NOT_SPREAD}")
     return A.toarray() if sp.issparse(A) else apply(A, np.eye(A.shape[1]))
 
 

@@ -18,6 +18,7 @@ class Spread(ABC):
     __array_ufunc__ = None  # so that a NumPy scalar times this comes to __rmul__
 
     shape: tuple[int, int]
+    order: int  # n
     dtype: np.dtype[Any]
     space: Any  # the TallSpace of its rows
 
@@ -39,6 +40,10 @@ class Spread(ABC):
 
     def __radd__(self, other: Any) -> Self:
         return self.__add__(other)
+
+    @abstractmethod
+    def max(self) -> float:
+        """The largest entry of a matrix with no negative ones."""
 
     @abstractmethod
     def diagonal(self) -> Array: ...

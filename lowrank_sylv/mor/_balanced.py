@@ -49,17 +49,23 @@ def balanced_truncation(
     (1, 0.0096)
     """
     require_system(system)
+    with system._matrices.space.together():
+        return _reduction(system, order, tol, truncated)
+
+
+def _reduction(system: System, order: int | None, tol: float | None, truncated: bool) -> Reduction:
     if (order is None) == (tol is None):
         raise InputError("Give either order or tol.")
     if order is None:
         require_number("tol", tol, 0)
     else:
         require_count("order", order)
+    system._matrices.space.require_same("order and tol", (order, tol))
     g = system._gramians(truncated)
     balanced = Balanced(g)
     if tol is None:
         result = balanced.of_order(order or 1)
-        warn_if_cut_back(order or 1, result)
+        warn_if_cut_back(order or 1, result, stacklevel=4)
     else:
         if g.missing > _SHARE * tol and system._rtol is None:
             settled = max(_SHARE * tol, g.noise) / balanced.values[0]
@@ -67,24 +73,24 @@ def balanced_truncation(
         result = balanced.within(tol)
     met = tol is None or bool(coupling(g.s)) or (result.bound is not None and result.bound <= tol)
     if result.flaw:
-        warnings.warn(result.flaw, AccuracyWarning, stacklevel=2)
+        warnings.warn(result.flaw, AccuracyWarning, stacklevel=3)
     elif not met:
         cause = "the system's rtol" if system._rtol and g.missing else "rounding"
         warnings.warn(
             f"tol = {tol:.1e} cannot be shown, as {cause} limits the accuracy of the Gramians. "
             f"The least bound found is {result.bound:.1e}, at order {result.reduced.order}.",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     reduced = as_system(result.reduced)
     return Reduction(reduced, result.V, result.W, system, result.bound, converged=met)
 
 
-def warn_if_cut_back(order: int, result: Truncation) -> None:
+def warn_if_cut_back(order: int, result: Truncation, stacklevel: int = 3) -> None:
     if result.reduced.order < order:
         warnings.warn(
             f"The order is cut back from {order} to {result.reduced.order}, the numerical rank of "
             "the Gramians: further Hankel singular values cannot be told from zero.",
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=stacklevel,
         )

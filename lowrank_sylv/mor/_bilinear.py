@@ -10,7 +10,7 @@ from ..linalg.arrays import EPS, Array, scaled
 from ..linalg.operators import apply
 from ..linalg.svd import svd
 from ..problem.solution import Solution, Status
-from ..tall.lowrank import LowRank, orthonormal
+from ..tall.lowrank import LowRank, orthonormal, space_of
 from ._hammarling import Roots
 from ._matrices import Matrices, coupling, dual, is_small, prepare
 from ._radius import is_proven_weak, radius, too_strong
@@ -64,11 +64,11 @@ def usable(solution: Solution) -> Array | LowRank:
 
 def square_root(X: Array | LowRank) -> Array:
     """Z with X = Z Zᴴ, less the eigenvalues that cannot be told from zero."""
-    basis = None
+    basis, space = None, space_of(X)
     if isinstance(X, LowRank):
         X, e = orthonormal(X, one_basis=True)
         basis, X = X.U, scaled(X.core, e)
-    U, values, _ = svd(X, hermitian=True)
+    U, values, _ = space.agreed(svd(X, hermitian=True))
     largest, error = values.max(initial=0.0), -values.min(initial=0.0)
     if error > _INDEFINITE * largest:
         raise Indefinite

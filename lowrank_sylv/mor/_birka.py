@@ -55,6 +55,7 @@ def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) 
     True
     """
     require_system(system)
+    system._matrices.space.require_local("birka")
     require_count("order", order)
     require_count("maxiter", maxiter)
     require_number("rtol", rtol, 0)

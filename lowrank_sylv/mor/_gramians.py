@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..linalg.lazy import lazy
 from ..linalg.operators import apply
 from ..linalg.svd import svd
 from ..tall.lowrank import LowRank
-from ..tall.space import LOCAL, TallSpace
+from ..tall.space import TallSpace
 from ._bilinear import FULL, bilinear_roots
 from ._hammarling import Modes, Roots
 from ._matrices import Matrices, coupling, dual, gramian_equation, is_small
@@ -38,12 +39,15 @@ class Gramians:
     error: float  # these two are as in `Roots`
     missing: float
     units: Units  # the units in which they were computed
-    space: TallSpace = LOCAL
+
+    @property
+    def space(self) -> TallSpace:
+        return self.s.space
 
     @lazy
     def hankel(self) -> tuple[Array, Array, Array]:
         """U, σ and Y with Rᴴ E S = U diag(σ) Yᴴ."""
-        return svd(self.space.inner(self.R, apply(self.s.E, self.S)))
+        return self.space.agreed(svd(self.space.inner(self.R, apply(self.s.E, self.S))))
 
     @lazy
     def noise(self) -> float:
@@ -66,12 +70,12 @@ class Gramians:
 
         With N terms, adding ⟨Q, residual of P⟩ leaves the product of the errors of P and Q.
         """
-        s, S, RH = self.s, self.S, herm(self.R)
+        s, S, on_R = self.s, self.S, partial(self.space.inner, self.R)
         square = norm(self.space.inner(herm(s.C), S)) ** 2
         if coupling(s):
-            square += 2 * np.vdot(RH @ (s.A @ S), RH @ apply(s.E, S)).real + norm(RH @ s.B) ** 2
-            square += sum(norm(RH @ (N @ S)) ** 2 for N in s.N)
-        return max(float(square), 0.0)
+            square += 2 * np.vdot(on_R(s.A @ S), on_R(apply(s.E, S))).real + norm(on_R(s.B)) ** 2
+            square += sum(norm(on_R(N @ S)) ** 2 for N in s.N)
+        return self.space.agreed(max(float(square), 0.0))
 
 
 class Factors(tuple[Any, ...]):
@@ -90,7 +94,7 @@ def gramians(
     """
     require_regular_mass(s.E, s.linear_solver)
     rtol = FULL if is_small(s) else rtol or (_RTOL_BILINEAR if coupling(s) else _RTOL)
-    b, c = exponent(norm(s.B)), exponent(norm(s.C))
+    b, c = exponent(s.space.norm(s.B)), exponent(s.space.norm(s.C))
     unit = replace(s, B=scaled(s.B, -b), C=scaled(s.C, -c))
     units = equilibration(s)
     for done in range(_PASSES):
@@ -99,7 +103,7 @@ def gramians(
             if not done:
                 require_stable(t)
             roots = bilinear_roots(t, rtol, truncated)
-            better = rebalancing(t.E, roots.S, roots.R, math.sqrt(rtol), _LOSS)
+            better = rebalancing(t.E, roots.S, roots.R, math.sqrt(rtol), _LOSS, s.space)
         elif is_small(s):
             roots = (Modes(t) if done else _stable_modes(t)).roots()
             better = rebalancing(t.E, roots.S, roots.R, EPS, _LOSS)

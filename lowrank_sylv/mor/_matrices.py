@@ -10,11 +10,13 @@ from ..errors import InputError
 from ..linalg.arrays import Array, herm
 from ..linalg.checks import as_array, describe, require_shape
 from ..linalg.operators import Operator, adjoint, dense, is_matrix
+from ..linalg.spread import Spread
 from ..prepared import Prepared
 from ..problem.equations import Equation, Lyapunov
 from ..shifted.choice import SolverOption, require_solver
 from ..shifted.pencil import Pencil
-from ..tall.lowrank import LowRank
+from ..tall.lowrank import LowRank, same_kind
+from ..tall.space import LOCAL, TallSpace, space_of_rows
 
 _SMALL_SPARSE, _SMALL_DENSE = 500, 2000  # the orders up to which a Schur form takes seconds at most
 
@@ -34,7 +36,12 @@ class Matrices:
     @property
     def order(self) -> int:
         """The number of states."""
-        return len(self.B)
+        return self.A.order if isinstance(self.A, Spread) else len(self.B)
+
+    @property
+    def space(self) -> TallSpace:
+        """That of the rows of B and the columns of C."""
+        return space_of_rows(self.A)
 
 
 def checked(A: Any, B: Any, C: Any, N: Any, D: Any, E: Any, linear_solver: Any = None) -> Matrices:
@@ -46,22 +53,28 @@ def checked(A: Any, B: Any, C: Any, N: Any, D: Any, E: Any, linear_solver: Any =
     nothing = np.zeros(((*A.shape, 1)[0], 0))
     square = Lyapunov(A, LowRank(nothing, nothing), N=N, E=E)
     A, n = square.A, square.shape[0]
+    space = space_of_rows(A)
     for name, M, shape in (("B", B, (n, B.shape[1])), ("C", C, (len(C), n))):
         require_shape(name, M, shape, "A")
-        if not M.size:
+        if not space.max(M.size):
             raise InputError(f"{name} is {describe(shape)}. A system needs inputs and outputs.")
+    space.require_same("The numbers of inputs and outputs", (B.shape[1], len(C)))
+    D = _feedthrough(D, (len(C), B.shape[1]))
+    space.require_same("D", D.tolist())
 
     def like_A(name: str, M: Operator) -> Operator:
+        if isinstance(M, Spread):
+            return M
         if not is_matrix(M):
             raise InputError(f"{name} must be an array or a sparse matrix, not {type(M).__name__}.")
         return sp.csr_array(M, copy=True) if sp.issparse(A) else _frozen(dense(M))
 
     return Matrices(
         like_A("A", A),
-        _frozen(B),
-        _frozen(C),
+        _frozen(same_kind(B, space)),
+        _frozen(same_kind(C, space)),
         tuple(like_A(f"N[{i}]", M) for i, M in enumerate(square.N)),
-        _frozen(_feedthrough(D, (len(C), B.shape[1]))),
+        _frozen(D),
         None if square.E is None else like_A("E", square.E),
         linear_solver,
     )
@@ -92,7 +105,8 @@ def _frozen(M: Array) -> Array:
 def dual(s: Matrices) -> Matrices:
     """The system whose controllability Gramian is the observability Gramian of s."""
     N = tuple(map(adjoint, s.N))
-    return Matrices(herm(s.A), herm(s.C), herm(s.B), N, herm(s.D), adjoint(s.E), s.linear_solver)
+    A, E = adjoint(s.A), adjoint(s.E)
+    return Matrices(A, herm(s.C), herm(s.B), N, herm(s.D), E, s.linear_solver)
 
 
 def pencil_of(s: Matrices) -> Pencil:
@@ -115,4 +129,6 @@ def coupling(s: Matrices) -> list[Operator]:
 
 def is_small(s: Matrices | Equation) -> bool:
     """Whether n × n arrays are cheap enough to give eigenvalues and Gramians in full."""
+    if space_of_rows(s.A) is not LOCAL:
+        return False
     return bool(s.A.shape[0] <= (_SMALL_SPARSE if sp.issparse(s.A) else _SMALL_DENSE))

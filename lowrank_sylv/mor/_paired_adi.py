@@ -18,7 +18,6 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..linalg.arrays import EPS, Array, herm, norm
 from ..linalg.equilibration import Units
-from ..linalg.machine import memory
 from ..linalg.operators import apply
 from ..prepared import Prepared
 from ..shifted.pencil import Pencil
@@ -69,7 +68,8 @@ class PairedADI:
         self.Q = Track(pencil, herm(s.C).astype(dtype), rtol, columns, adjoint=True)
         self.probe = Track(pencil, z, _VANISHED**2 / pencil.n)
         self._review_at, self._grown = _FIRST_REVIEW, _GROWTH
-        self._limit = max(20, min(MOST_COLUMNS, memory() // 12 // (pencil.rows * dtype.itemsize)))
+        column = int(self.space.max(pencil.rows)) * dtype.itemsize
+        self._limit = max(20, min(MOST_COLUMNS, self.space.memory() // 12 // column))
 
     def converge(self) -> Iterator[None]:
         """Bring both residuals to their aim. It pauses at each review, and at the end."""
@@ -124,7 +124,7 @@ class PairedADI:
             y = self.space.inner(R, apply(self.pencil.E, S @ (x / (norm(x) or 1.0))))
             x = self.space.inner(S, apply(self.pencil.adjoint.E, R @ (y / (norm(y) or 1.0))))
             value = norm(x)
-        return value
+        return self.space.agreed(value)
 
     def _finish(self, tracks: list[Track], last: int) -> None:
         for _ in self._converge(tracks, [], last):

@@ -8,7 +8,7 @@ from ..analysis import radius as estimate
 from ..errors import InputError
 from ..linalg.arrays import EPS
 from ..tall.lowrank import LowRank
-from ._matrices import Matrices, coupling, prepare
+from ._matrices import Matrices, coupling, is_small, prepare
 
 _PROOF_ORDER, _PROOF_STEPS = 200, 200  # up to which the dense solve of a proof is quick
 
@@ -36,7 +36,7 @@ def is_proven_weak(s: Matrices) -> bool:
     For a defective A the estimate of ρ can be far too high. The proof takes a dense solve, so it
     is sought only where that is quick.
     """
-    if s.order > _PROOF_ORDER:
+    if s.order > _PROOF_ORDER or not is_small(s):
         return False
     rtol = 0.5 / math.sqrt(s.order)  # the left side is then within 1/2 of −I
     try:

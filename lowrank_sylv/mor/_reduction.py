@@ -47,6 +47,7 @@ class Reduction:
         `AccuracyWarning`. With N terms, that is one below about 1e-6 of the system's norm.
         """
         original = self.original
+        original._matrices.space.require_local("h2_error")
         error, floor = h2_distance(original._gramians(), self.system._matrices, original._rtol)
         if error < math.inf and floor > _DIGITS * error:
             warnings.warn(

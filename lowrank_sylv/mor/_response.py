@@ -27,7 +27,10 @@ def frequency_response(s: Matrices, omega: Any) -> Array:
             "A system with N terms has no frequency response. Use simulate, or build its linear "
             "part, System(A, B, C, D=D, E=E)."
         )
-    return response(s, _real_vector("omega", omega))
+    with s.space.together():
+        omega = _real_vector("omega", omega)
+        s.space.require_same("omega", omega.tolist())
+        return response(s, omega)
 
 
 def response(s: Matrices, omega: Array) -> Array:
@@ -36,7 +39,7 @@ def response(s: Matrices, omega: Array) -> Array:
     with pencil_of(s) as pencil:
         for i, w in enumerate(omega):
             try:
-                G[i] = s.D - s.C @ pencil.solver.solve(-1j * w, s.B)
+                G[i] = s.D - s.space.sum(s.C @ pencil.solver.solve(-1j * w, s.B))
             except SingularShift as error:
                 raise InputError(
                     f"The system has a pole at omega = {w:g}. Leave it out."
@@ -46,6 +49,7 @@ def response(s: Matrices, omega: Array) -> Array:
 
 
 def simulate(s: Matrices, u: Any, t: Any, x0: Any, rtol: float) -> Array:
+    s.space.require_local("simulate")
     m = s.B.shape[1]
     if len(s.N) > m:
         raise InputError(

@@ -18,12 +18,12 @@ _LEEWAY = 4.0  # how far a row of a factor may exceed its balanced size before i
 
 
 def equilibration(s: Matrices) -> Units:
-    return equilibrate(s.A, s.E, s.N) or Units(np.ones(s.order), np.ones(s.order))
+    return equilibrate(s.A, s.E, s.N) or Units(np.ones(len(s.B)), np.ones(len(s.B)))
 
 
 def in_units(s: Matrices, units: Units) -> Matrices:
     """The system for x / columns, with its equations multiplied by rows."""
-    if (units.rows == 1).all() and (units.columns == 1).all():
+    if not s.space.max((units.rows != 1).any() or (units.columns != 1).any()):
         return s
     A, E, *N = map(units.apply, (s.A, s.E, *s.N))
     return replace(s, A=A, B=s.B * units.rows[:, None], C=s.C * units.columns, N=tuple(N), E=E)
@@ -54,10 +54,10 @@ def rebalancing(
 def _exponents(X: Array, Y: Array, error: float, space: TallSpace) -> tuple[Array, float]:
     """The e nearest 0 that keeps the rows of X / 2ᵉ and Y · 2ᵉ small, and what that gains."""
     x, y = row_norms(X), row_norms(Y)
-    peaks = space.max(x.max()), space.max(y.max())
+    peaks = space.max(x.max(initial=0.0)), space.max(y.max(initial=0.0))
     if not all(0 < peak < np.inf for peak in peaks):
         return np.zeros(len(x)), 1.0
     x, y = x / peaks[0] + error, y / peaks[1] + error
-    overlap = space.max((x * y).max())
+    overlap = space.max((x * y).max(initial=0.0))
     limit = _LEEWAY * overlap**0.5
     return np.round(np.log2(np.clip(1.0, x / limit, limit / y))), float(1 / overlap)

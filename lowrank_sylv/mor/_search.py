@@ -1,6 +1,7 @@
 """The search for an unstable eigenvalue of a large pencil, with products and shifted solves."""
 
 import math
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..linalg.operators import apply
 from ..shifted.pencil import Pencil
 from ..shifted.solver import SingularShift
 from ..tall.orthogonal import extend
+from ..tall.space import LOCAL
 from ._stability import ROUNDING, in_words, unstable
 
 _EIGENPAIR = 1e-9  # the backward error up to which a Ritz pair is worth a closer look
@@ -30,10 +32,12 @@ def refuse_if_seen_unstable(pencil: Pencil, Z: Array) -> None:
     columns = [i for i in sorted(chosen, reverse=True) if 0 < lengths[i] < np.inf]
     Q = extend(Z[:, :0], Z[:, columns] / lengths[columns], space=space)[0]
     AQ, EQ = apply(pencil.A, Q), apply(pencil.E, Q)
-    try:
-        values, Y = np.linalg.eig(np.linalg.solve(space.inner(EQ, EQ), space.inner(EQ, AQ)))
-    except np.linalg.LinAlgError:
+    pairs = None
+    with suppress(np.linalg.LinAlgError):
+        pairs = np.linalg.eig(np.linalg.solve(space.inner(EQ, EQ), space.inner(EQ, AQ)))
+    if (pairs := space.agreed(pairs)) is None:
         return
+    values, Y = pairs
     masses = space.column_norms(EQ @ Y)
     gaps = space.column_norms(AQ @ Y - EQ @ Y * values) / masses
     sizes = space.column_norms(abs(pencil.A) @ np.abs(Q @ Y)) / masses
@@ -78,7 +82,7 @@ def refuse_if_found_unstable(pencil: Pencil) -> None:
     solver, n, norm = pencil.solver, pencil.rows, pencil.space.norm
     start = x = pencil.space.generator(0).standard_normal((n, 1))
     _refuse_if_confirmed(pencil, 0.0, start)
-    if n != pencil.n:
+    if pencil.space is not LOCAL:
         return  # ARPACK needs all rows in one place
     for _ in range(3):
         x = solver.solve(0.0, apply(pencil.E, x / norm(x)))

@@ -12,7 +12,7 @@ from ..linalg.arrays import Array
 from ..linalg.checks import require_number
 from ..linalg.operators import Operator
 from ..shifted.choice import SolverOption
-from ..tall.lowrank import LowRank
+from ..tall.lowrank import LowRank, unchecked
 from ._gramians import Gramians, gramians
 from ._matrices import Matrices, checked, coupling, is_small
 from ._response import frequency_response, simulate
@@ -122,11 +122,15 @@ class System:
         InputError
             If there is no Gramian, as E is singular, A is not stable or ρ ≥ 1.
         """
-        if not isinstance(kind, str) or kind not in ("controllability", "observability"):
-            raise InputError(f"kind must be 'controllability' or 'observability', not {kind!r}.")
+        with self._matrices.space.together():
+            if not isinstance(kind, str) or kind not in ("controllability", "observability"):
+                raise InputError(
+                    f"kind must be 'controllability' or 'observability', not {kind!r}."
+                )
+            self._matrices.space.require_same("kind", kind)
         g = self._gramians(truncated)
         Z = narrowed(g.S if kind == "controllability" else g.R, g.space)
-        return LowRank(Z, Z)
+        return unchecked(Z, Z, np.eye(Z.shape[1]), g.space)
 
     def hankel_singular_values(self, *, truncated: bool = False) -> Array:
         """The square roots of the eigenvalues of P Eᴴ Q E, in decreasing order.
@@ -172,7 +176,8 @@ class System:
     def _gramians(self, truncated: bool = False) -> Gramians:
         truncated = bool(truncated and coupling(self._matrices))
         if truncated not in self._computed:
-            self._computed[truncated] = gramians(self._matrices, self._rtol, truncated)
+            with self._matrices.space.together():
+                self._computed[truncated] = gramians(self._matrices, self._rtol, truncated)
         return self._computed[truncated]
 
     def _gramian_residual(self) -> float | None:
@@ -182,8 +187,8 @@ class System:
 
 def _lent(M: Operator) -> Operator:
     """M, in a form through which it cannot be changed. SciPy cannot use a read-only sparse one."""
-    if M is None or sp.issparse(M):
-        return M if M is None else M.copy()
+    if not isinstance(M, np.ndarray):
+        return M.copy() if sp.issparse(M) else M
     M.flags.writeable = False  # a pickle does not keep the flag
     return np.lib.stride_tricks.as_strided(M, writeable=False)
 

@@ -41,7 +41,8 @@ class Track:
     def _sizes(self) -> Array:
         """‖W Wᴴ‖ in the present units, and in the user's."""
         stated = [] if self._units is None else [self.W / self._units[:, None]]
-        return np.array([norm(self.pencil.space.inner(W, W)) for W in (self.W, *stated)])
+        space = self.pencil.space
+        return space.agreed(np.array([norm(space.inner(W, W)) for W in (self.W, *stated)]))
 
     @property
     def excess(self) -> float:
@@ -94,5 +95,6 @@ def _root(X: LowRank, size: float) -> Array:
 def narrowed(Z: Array, space: TallSpace) -> Array:
     """A factor of Z Zᴴ with independent columns. Each row keeps its digits, whatever its units."""
     lengths = row_norms(Z)[:, None]
-    _, values, Y = svd(space.householder(Z / np.where(lengths > 0, lengths, 1.0))[1])
+    R = space.householder(Z / np.where(lengths > 0, lengths, 1.0))[1]
+    _, values, Y = space.agreed(svd(R))
     return np.asarray(Z @ Y[:, values > EPS * values.max(initial=0.0)])

@@ -96,14 +96,14 @@ class Balanced:
         V, W = g.S @ (Y[:, :r] / root), g.R @ (U[:, :r] / root)
         A, E = (g.space.inner(W, apply(M, V)) for M in (g.s.A, g.s.E))
         # Exact Gramians keep A stable. Where tiny values do not, they are noise.
-        while r > self._sure and _abscissa(A[:r, :r], E[:r, :r]) >= 0:
+        while r > self._sure and g.space.agreed(_abscissa(A[:r, :r], E[:r, :r])) >= 0:
             r -= 1
-        V, W = V[:, :r], W[:, :r] @ herm(np.linalg.inv(E[:r, :r]))
+        V, W = V[:, :r], W[:, :r] @ herm(g.space.agreed(np.linalg.inv(E[:r, :r])))
         return Truncation(project(g.s, V, W, g.space), V, W)
 
     def _bounded(self, t: Truncation) -> Truncation:
         modes, r = Modes(t.reduced), t.reduced.order
-        if evidence := instability(t.reduced, modes.poles):
+        if evidence := self._g.space.agreed(instability(t.reduced, modes.poles)):
             return replace(
                 t,
                 flaw=f"The reduced A is not stable: {evidence}. Choose an order at a gap in the "
@@ -115,7 +115,7 @@ class Balanced:
         own = np.linalg.svd(herm(R) @ S, compute_uv=False)[:r]
         drift = np.abs(np.pad(own, (0, r - len(own))) - self.values[:r]).sum()
         bound = self._foreseen[r] + _SAFETY * drift + self._rounding(t, modes)
-        return replace(t, bound=float(bound))
+        return replace(t, bound=self._g.space.agreed(float(bound)))
 
     def _rounding(self, t: Truncation, modes: Modes) -> float:
         """The most that the response changes if each term of the projection is rounded once."""

@@ -34,11 +34,13 @@ class TermOperator:
         space: TallSpace = LOCAL,
         linear_solver: SolverOption = None,
     ) -> None:
+        self.one_sided = right is left
+        left = tuple(map(space.operator, left))
+        right = left if self.one_sided else tuple(map(space.operator, right))
         self.left, self.right, self.partners = left, right, partners
         self.shape = shape  # of the rows that are held here
         self.orders = space.size(shape[0]), space.size(shape[1])
         self.space, self.linear_solver = space, linear_solver
-        self.one_sided = right is left
         self.terms: Terms = self.pair(left, right)
         complex_ = any(P is not None and P.dtype.kind == "c" for P in (*left, *right))
         self.dtype = np.dtype(complex if complex_ else float)

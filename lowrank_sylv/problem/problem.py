@@ -15,6 +15,7 @@ from ..tall.lowrank import (
     conjugate_transpose,
     core_of,
     in_range,
+    in_space,
     is_hermitian,
     orthonormal,
     with_core,
@@ -43,7 +44,7 @@ class Posed(Generic[Op]):
     @classmethod
     def of(cls, operator: Op, transform: Transform, C: Matrix) -> "Posed[Op]":
         """For the user's C, which is brought to a norm of order one."""
-        C, e = _near_one(C)
+        C, e = _near_one(in_space("C", C, operator.space))
         if (moved := transform.rhs(C)) is not C:
             C, more = _near_one(moved)
             e += more
@@ -60,15 +61,17 @@ class Posed(Generic[Op]):
     @lazy
     def hermitian(self) -> bool:
         """Whether X is Hermitian."""
-        return self.operator.one_sided and is_hermitian(core_of(self.C))
+        operator = self.operator
+        return operator.one_sided and operator.space.agreed(is_hermitian(core_of(self.C)))
 
     @lazy
     def norm_C(self) -> float:
-        return norm(core_of(self.C))
+        return self.operator.space.agreed(norm(core_of(self.C)))
 
     def floor(self, X: Matrix) -> float:
         """The relative residual that rounding X may cause. Its factors must be orthonormal."""
-        return EPS * (self.operator.magnitude * norm(core_of(X)) / self.norm_C + 1)
+        size = self.operator.magnitude * norm(core_of(X))
+        return EPS * (self.operator.space.agreed(size) / self.norm_C + 1)
 
     def with_dense_C(self) -> "Posed[Op]":
         return replace(self, C=self.C.toarray()) if isinstance(self.C, LowRank) else self

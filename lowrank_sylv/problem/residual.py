@@ -45,7 +45,7 @@ def residual_norm(problem: Posed[Any], X: Matrix) -> float:
             return size
         L = left.space.triangle(map(np.hstack, left.chunks()))
         R = L if right is left else right.space.triangle(map(np.hstack, right.chunks()))
-        return norm(L @ S @ herm(R))
+        return left.space.agreed(norm(L @ S @ herm(R)))
     X = as_dense(X)
     hermitian = problem.operator.one_sided and np.array_equal(X, herm(X))
     return norm(problem.operator.apply(X, hermitian=hermitian) - as_dense(C))
@@ -108,7 +108,7 @@ def _factors(problem: Posed[Any], X: LowRank, C: LowRank) -> tuple[_Images, _Ima
     S[left.columns[-1], right.columns[-1]] = -C.core
     if one_sided and problem.hermitian and is_hermitian(X.core, 0):
         S = hermitian_part(S)
-    return left, right, S
+    return left, right, operator.space.agreed(S)
 
 
 @dataclass
@@ -127,7 +127,7 @@ def _inside(images: _Images) -> _Inside | None:
     lengths = np.sqrt(G[:, T].diagonal().real)
     if not (np.isfinite(G).all() and len(lengths) and lengths.all()):
         return None
-    squares, V = np.linalg.eigh(G[:, T] / np.outer(lengths, lengths))
+    squares, V = images.space.agreed(np.linalg.eigh(G[:, T] / np.outer(lengths, lengths)))
     if squares[0] < _GRAM_CONDITION * squares[-1]:
         return None
     to_basis = V / np.sqrt(squares) / lengths[:, None]
@@ -172,11 +172,11 @@ def _norm_by_gram(left: _Images, right: _Images, S: Array) -> float | None:
     S = S[np.ix_(left.outer_columns, right.outer_columns)]
     size = math.sqrt(inside + max(np.vdot(S, G @ S @ H).real, 0.0))
     uncancelled = np.sqrt(G.diagonal().real) @ np.abs(S) @ np.sqrt(H.diagonal().real)
-    if size < 3 * _SAFETY * math.sqrt(EPS) * uncancelled:
+    if left.space.agreed(size < 3 * _SAFETY * math.sqrt(EPS) * uncancelled):
         triangle = left.space.triangle
         L = triangle(_outside(left, Q, parts) for parts in left.chunks())
         R = L if Z is Q else triangle(_outside(right, Z, parts) for parts in right.chunks())
         size = math.sqrt(inside + norm(L @ S @ herm(R)) ** 2)
     # A well-conditioned E U adds nothing to the rounding that QR has too.
     noise = EPS * (max(Q.condition, Z.condition) - 3) * terms
-    return size if size >= _SAFETY * noise else None
+    return left.space.agreed(size if size >= _SAFETY * noise else None)

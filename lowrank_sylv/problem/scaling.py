@@ -48,7 +48,8 @@ def _between(left: Array, X: Matrix, right: Array) -> Matrix:
     if not isinstance(X, LowRank):
         return np.asarray(left[:, None] * X * right)
     U = left[:, None] * X.U
-    V = U if X.V is X.U and np.array_equal(left, right) else right[:, None] * X.V
+    tied = X.V is X.U and not space_of(X).max(not np.array_equal(left, right))
+    V = U if tied else right[:, None] * X.V
     return unchecked(U, V, X.core, space_of(X))
 
 

@@ -9,13 +9,13 @@ from ..errors import InputError
 from ..linalg.arrays import EPS, Array, column_norms, herm, norm, scaled
 from ..linalg.checks import as_array, describe, require_number, require_shape
 from ..linalg.machine import require_memory
-from ..linalg.operators import NOT_SPREAD
 from ..linalg.svd import svd, tails
 from .orthogonal import qr
 from .space import LOCAL, TallSpace
 
 _SAFE = 50  # factors within 2^±50 are left as they are
 _GRAMIAN_ERROR = 1e-6  # how far a computed Gramian may be from Hermitian and semidefinite
+_SAME_CORE = 1e-12  # how far the cores that several ranks give may differ, by rounding
 _HERMITIAN = 32 * EPS  # the asymmetry that forming a Hermitian matrix from factors leaves
 
 
@@ -95,8 +95,7 @@ class LowRank:
         return (self._space.sum(other @ self.U) @ self.core) @ herm(self.V)
 
     def toarray(self) -> Array:
-        if self._space is not LOCAL:
-            raise InputError(f"Forming X needs all of its rows, {NOT_SPREAD}")
+        self._space.require_local("Forming X")
         require_memory(
             self.shape[0] * self.shape[1] * self.dtype.itemsize,
             f"An array of {describe(self.shape)}",
@@ -167,6 +166,26 @@ def unchecked(U: Array, V: Array, core: Array, space: TallSpace) -> LowRank:
 
 def space_of(X: Matrix) -> TallSpace:
     return X._space if isinstance(X, LowRank) else LOCAL
+
+
+def in_space(name: str, X: Matrix, space: TallSpace) -> Matrix:
+    """A caller's X, whose factors hold the rows that this process has of `space`."""
+    if space_of(X) is space:
+        return X
+    if space_of(X) is not LOCAL:
+        raise InputError(f"{name} is spread over MPI ranks, and not as the equation is.")
+    if not isinstance(X, LowRank):
+        raise InputError(f"With rows spread over MPI ranks, {name} must be a LowRank.")
+    space.require_same(f"The widths of the factors of {name}", X.core.shape)
+    if norm((core := space.agreed(X.core)) - X.core) > _SAME_CORE * norm(core):
+        raise InputError(f"The core of {name} must be the same on all ranks.")
+    U, V = (same_kind(W, space) for W in (X.U, X.V))
+    return unchecked(U, V if space.max(X.V is not X.U) else U, core, space)
+
+
+def same_kind(W: Array, space: TallSpace) -> Array:
+    """W, which is complex here if it is anywhere."""
+    return W.astype(complex, copy=False) if space.max(W.dtype.kind == "c") else W
 
 
 def core_of(X: Matrix) -> Array:

@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..errors import InputError
 from ..linalg.arrays import Array, column_norms, inner, norm
 from ..linalg.machine import memory
-from ..linalg.operators import Operator
+from ..linalg.operators import NOT_SPREAD, Operator
+from ..linalg.spread import Spread
 
 T = TypeVar("T")
 
@@ -36,6 +38,15 @@ class TallSpace:
     def agreed(self, value: T) -> T:
         """The first process's value, which must be small and picklable."""
         return value
+
+    def require_same(self, what: str, value: object) -> None:
+        """Call it inside `together`."""
+        if (first := self.agreed(value)) is not value and first != value:
+            raise InputError(f"{what} must be the same on all ranks, not {first} and {value}.")
+
+    def require_local(self, what: str) -> None:
+        if self is not LOCAL:
+            raise InputError(f"{what} needs all rows in one place, {NOT_SPREAD}")
 
     def together(self) -> AbstractContextManager[None]:
         """A block that all processes enter, and that an exception on any of them ends on all."""
@@ -84,3 +95,7 @@ class TallSpace:
 
 
 LOCAL = TallSpace()
+
+
+def space_of_rows(*operators: Operator) -> TallSpace:
+    return next((P.space for P in operators if isinstance(P, Spread)), LOCAL)
