@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import ConvergenceError
 from ..linalg.arrays import EPS, Array, exponent, herm, norm, scaled
 from ..linalg.equilibration import Units
 from ..linalg.lazy import lazy
@@ -16,7 +17,7 @@ from ..tall.lowrank import LowRank
 from ..tall.space import TallSpace
 from ._bilinear import FULL, bilinear_roots
 from ._hammarling import Modes, Roots
-from ._matrices import Matrices, coupling, dual, gramian_equation, is_small
+from ._matrices import Matrices, coupling, dual, fits_densely, gramian_equation, is_small
 from ._paired_adi import paired_adi
 from ._scaling import composed, equilibration, in_units, rebalancing, row_norms
 from ._stability import instability, require_regular_mass, unstable
@@ -105,10 +106,14 @@ def gramians(
             roots = bilinear_roots(t, rtol, truncated)
             better = rebalancing(t.E, roots.S, roots.R, math.sqrt(rtol), _LOSS, s.space)
         elif is_small(s):
-            roots = (Modes(t) if done else _stable_modes(t)).roots()
-            better = rebalancing(t.E, roots.S, roots.R, EPS, _LOSS)
+            roots, better = _by_hammarling(Modes(t) if done else _stable_modes(t), t)
         else:
-            roots, better = _by_adi(t, units, rtol, settled or _SETTLED * rtol, last)
+            try:
+                roots, better = _by_adi(t, units, rtol, settled or _SETTLED * rtol, last)
+            except ConvergenceError:
+                if not fits_densely(s):
+                    raise
+                roots, better = _by_hammarling(_stable_modes(t), t)  # they are not of low rank
         if better is None or last:
             break
         units = composed(units, better)
@@ -130,6 +135,11 @@ def _stable_modes(s: Matrices) -> Modes:
     if evidence := instability(s, modes.poles):
         raise unstable(evidence, *modes.poles[modes.poles.real >= 0])
     return modes
+
+
+def _by_hammarling(modes: Modes, s: Matrices) -> tuple[Roots, Units | None]:
+    roots = modes.roots()
+    return roots, rebalancing(s.E, roots.S, roots.R, EPS, _LOSS)
 
 
 def _by_adi(

@@ -127,6 +127,11 @@ def coupling(s: Matrices) -> list[Operator]:
     return [N for N in s.N if abs(N).max()]
 
 
+def fits_densely(s: Matrices) -> bool:
+    """Whether n × n arrays are a way out for a large system whose Gramians have full rank."""
+    return is_matrix(s.A) and s.order <= _SMALL_DENSE
+
+
 def is_small(s: Matrices | Equation) -> bool:
     """Whether n × n arrays are cheap enough to give eigenvalues and Gramians in full."""
     if space_of_rows(s.A) is not LOCAL:

@@ -74,14 +74,14 @@ class PairedADI:
     def converge(self) -> Iterator[None]:
         """Bring both residuals to their aim. It pauses at each review, and at the end."""
         P, Q = self.P, self.Q
-        yield from self._converge([P, Q], [self.probe], _MOST_STEPS)
+        yield from self._converge([P, Q], [self.probe], min(self.pencil.n, _MOST_STEPS))
         yield
         if not (residual := max(P.residual, Q.residual)) <= max(P.aim, _USABLE):
             self._search()
             raise ConvergenceError(
                 f"The Gramians have a residual of {residual:.1e} after {self.steps} steps of ADI. "
                 "They are not of low rank, as with many lightly damped modes, or A is barely "
-                "stable. Pass a larger rtol, or a dense A if it has at most 2000 rows."
+                "stable. Pass a larger rtol."
             )
 
     def better_units(self) -> Units | None:

@@ -61,7 +61,7 @@ def _refuse_if_confirmed(pencil: Pencil, value: complex, x: Array) -> None:
             x = pencil.solver.solve(-value, apply(pencil.E, x / space.norm(x)))
             y = adjoint.solver.solve(-value.conjugate(), apply(adjoint.E, y / space.norm(y)))
         except SingularShift:
-            raise unstable(in_words(value, ROUNDING * abs(value)), value) from None
+            raise unstable(in_words(value, ROUNDING * pencil.scale), value) from None
         x, y = x / space.norm(x), y / space.norm(y)
         if not (overlap := space.inner(y, apply(pencil.E, x)).item()):
             return

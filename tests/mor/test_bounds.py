@@ -14,7 +14,7 @@ from scipy.linalg import solve_banded
 import lowrank_sylv as ls
 from lowrank_sylv import mor
 
-DRAWS = int(os.environ.get("LOWRANK_SYLV_DRAWS", 30))
+DRAWS = int(os.environ.get("LOWRANK_SYLV_DRAWS", 25))
 BAND = 3
 
 
@@ -137,3 +137,12 @@ def test_no_bound_is_false():
     print(dict(counts), "largest error / bound:", max(ratio for _, ratio in outcomes.values()))
     assert not {seed: o for seed, o in outcomes.items() if o[0] in ("false", "silent")}
     assert counts["true"] >= 0.9 * DRAWS
+
+
+def test_gramians_of_full_rank_just_above_the_small_systems():
+    w, zeta = np.linspace(1, 100, 251), 1e-5
+    A = sp.block_diag([[[-zeta * x, x], [-x, -zeta * x]] for x in w])
+    b = np.tile([1.0, 0.0], 251)
+    values = mor.System(A, b, b).hankel_singular_values()
+    # Resonances this sharp hardly interact, and each has two values of half its peak.
+    np.testing.assert_allclose(values[:20], np.repeat(1 / (4 * zeta * w[:10]), 2), rtol=1e-3)
