@@ -1,0 +1,85 @@
+"""From the truncation of a system's stable part to a reduced model of the system itself."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.arrays import EPS, Array, herm
+from ..linalg.operators import apply
+from ..tall.space import LOCAL
+from ._matrices import Matrices, coupling, pencil_of
+from ._modes import growth
+from ._response import transfer
+from ._scaling import in_units
+from ._stable_part import StablePart
+from ._transform import Model, empty, rate
+from ._truncation import SAFETY, Balanced, Truncation, project, resonances
+
+_ORDER = 40  # of the model whose poles tell where to compare two responses
+_GRID, _RESONANCES = 4, 2  # the frequencies of that comparison
+
+
+def slack(s: Matrices, part: StablePart) -> float:
+    """What the transform may have changed in the response of s, going by a few frequencies."""
+    inner, g = part.transform.inner, part.gramians
+    if inner is s or coupling(s) or not g.hankel[1].any():
+        return 0.0
+    points = _points(Balanced(g).projection(_ORDER).reduced, part)
+    kept = part.transform.restore(empty(replace(inner, D=0 * inner.D))).system
+    equivalent = transfer(inner, points) + (transfer(kept, points) if kept.order else 0)
+    return SAFETY * float(np.linalg.norm(transfer(s, points) - equivalent, 2, axis=(1, 2)).max())
+
+
+def restored(part: StablePart, t: Truncation, match_dc: bool, slack: float) -> Truncation:
+    """The reduced model of the whole system, for a truncation t of its Gramians' system."""
+    s, V, W = part.transform.inner, part.time.right(t.V), part.time.left(t.W)
+    if match_dc or part.discrete:
+        r = _residualized(part, V, W) if match_dc else project(s, V, W, LOCAL)
+        t = _reviewed(part, replace(t, reduced=r), t.reduced)
+    reduced, V, W = part.transform.restore(Model(t.reduced, V, W))
+    return Truncation(reduced, V, W, None if t.bound is None else t.bound + slack, t.flaw)
+
+
+def _residualized(part: StablePart, V: Array, W: Array) -> Matrices:
+    """Singular perturbation: the truncation, by the same bases, of the inverse of A − point · E."""
+    units, point = part.gramians.units, float(part.discrete)
+    s = in_units(part.transform.inner, units)
+    V, W = V / units.columns[:, None], W / units.rows[:, None]
+    with pencil_of(s) as pencil:
+        X, Y = np.hsplit(pencil.solver.solve(-point, np.hstack([apply(s.E, V), s.B])), [V.shape[1]])
+    M = np.linalg.inv(herm(W) @ apply(s.E, X))
+    B, C = M @ (herm(W) @ apply(s.E, Y)), s.C @ X @ M
+    D = s.D - s.C @ Y + C @ np.linalg.solve(M, B)
+    return Matrices(M + point * np.eye(len(M)), B, C, (), D, None)
+
+
+def _reviewed(part: StablePart, t: Truncation, plain: Matrices) -> Truncation:
+    """The bound of `plain` holds for t too, but for rounding of its own."""
+    poles = np.linalg.eigvals(t.reduced.A)
+    margin = -growth(poles, part.discrete).max(initial=-np.inf)
+    if margin <= 0:
+        flaw = "The reduced A is not stable. Choose an order at a gap in the Hankel singular values."
+        return replace(t, bound=None, flaw=flaw)
+    if t.bound is None or not len(poles):
+        return t
+    size = max(np.abs(poles).max(), part.discrete)
+    bound = t.bound + SAFETY * EPS * len(poles) * part.gramians.hankel[1][0] * size / margin
+    points = _points(plain, part)
+    errors = transfer(part.transform.inner, points) - transfer(t.reduced, points)
+    if (error := np.linalg.norm(errors, 2, axis=(1, 2)).max()) <= bound:
+        return replace(t, bound=float(bound))
+    flaw = (
+        f"No error bound can be shown: the error reaches {error:.1e}, above the {bound:.1e} that "
+        "the Gramians promise. The system is too ill-conditioned for them."
+    )
+    return replace(t, bound=None, flaw=flaw)
+
+
+def _points(r: Matrices, part: StablePart) -> Array:
+    """Values of s or z across the spectrum of the continuous r, and at its sharpest resonances."""
+    poles = np.linalg.eigvals(r.A)
+    grid = np.geomspace(np.abs(poles).min(), np.abs(poles).max(), _GRID)
+    # Far above its rate, a descriptor system's own response is lost in rounding.
+    grid = np.unique(np.minimum(grid, max(rate(part.gramians.s), grid[0])))
+    s = 1j * np.append(grid, resonances(poles, _RESONANCES)[1 if part.transform.kept else 0 :])
+    return np.asarray((1 + s) / (1 - s) if part.discrete else s)

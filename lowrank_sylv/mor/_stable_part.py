@@ -1,0 +1,101 @@
+"""Every kind of system as a stable pencil with B, C and D, and the Gramians of that."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..linalg.arrays import Array
+from ..linalg.lazy import lazy
+from ._discrete import Cayley, CayleyH2, on_circle
+from ._gramians import Gramians, gramians
+from ._matrices import Matrices, coupling
+from ._stability import Unstable
+from ._transform import SystemTransform, mass
+from ._unstable import deflation
+
+_ROUNDS = 20  # in which Gramians may fail on an unstable mode that the search has missed
+
+
+@dataclass(frozen=True, eq=False)
+class StablePart:
+    """`transform` leads to a stable system with a regular E, and `time` on to continuous time.
+
+    `gramians` are those of the latter, and have the Hankel singular values of the former.
+    """
+
+    transform: SystemTransform
+    time: SystemTransform
+    gramians: Gramians
+    discrete: bool
+
+    @lazy
+    def isometry(self) -> SystemTransform:
+        """To continuous time, with the same H2 norm."""
+        return (CayleyH2 if self.discrete else SystemTransform)(self.transform.inner)
+
+    @lazy
+    def h2(self) -> Gramians:
+        """Those of the isometry's system, whose equations are the Lyapunov or Stein equations."""
+        if not self.discrete:
+            return self.gramians
+        R = self.time.left(self.gramians.R) / math.sqrt(2)
+        return replace(self.gramians, s=self.isometry.inner, R=R)
+
+    def factor(self, controllability: bool) -> Array:
+        """That of a Gramian, in the user's states or equations."""
+        whole = self.transform.then(self.time)
+        return whole.right(self.gramians.S) if controllability else whole.left(self.gramians.R)
+
+
+def stable_part(
+    regular: SystemTransform,
+    discrete: bool,
+    rtol: float | None,
+    *,
+    truncated: bool = False,
+    deflate: bool = False,
+) -> StablePart:
+    """It raises `Unstable` unless the inner system of `regular` is stable, or may be deflated."""
+    transform = regular.then(deflation(regular.inner, discrete)) if deflate else regular
+    for _ in range(_ROUNDS):
+        try:
+            return StablePart(transform, *_gramians(transform.inner, discrete, rtol, truncated), discrete)
+        except Unstable as error:
+            failure = _in_discrete_time(error) if discrete else error
+        more = deflation(transform.inner, discrete, failure.eigenvalues) if deflate else None
+        if more is None or not more.kept:
+            break
+        transform = transform.then(more)
+    if deflate:
+        raise Unstable(
+            f"{str(failure).split('. ')[0]}, and that mode cannot be separated from the others. "
+            "mor.interpolation reduces an unstable system as it is."
+        )
+    raise failure
+
+
+def _gramians(
+    s: Matrices, discrete: bool, rtol: float | None, truncated: bool
+) -> tuple[SystemTransform, Gramians]:
+    if not (discrete and coupling(s)):
+        time = (Cayley if discrete else SystemTransform)(s)
+        return time, gramians(time.inner, rtol, truncated)
+    # With N terms no continuous system has the same Hankel values. Balancing needs only the
+    # Gramians and E, beside a pencil that is stable when this one is.
+    isometry, shifted = CayleyH2(s), replace(s, A=s.A - mass(s))
+    g = gramians(isometry.inner, rtol, truncated)
+    return SystemTransform(shifted), replace(g, s=shifted, R=isometry.left(g.R))
+
+
+def _in_discrete_time(error: Unstable) -> Unstable:
+    values = tuple(map(on_circle, error.eigenvalues))
+    z = max(values, key=abs, default=np.nan)
+    evidence = f": it has the eigenvalue {z if z.imag else z.real:.6g}" * bool(values)
+    failure = Unstable(
+        f"A is not stable in discrete time{evidence}. Gramians exist only if all eigenvalues of "
+        "(A, E) lie inside the unit circle. balanced_truncation(..., keep_unstable=True) keeps the "
+        "other modes, and truncates the rest."
+    )
+    failure.eigenvalues = values
+    return failure

@@ -1,0 +1,72 @@
+"""A system as the sum of a stable one and a few modes that are kept as they are."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ..linalg.arrays import Array, herm
+from ._matrices import Matrices, is_small
+from ._modes import all_modes, modes_near, suspects
+from ._transform import Model, SystemTransform, like, mass, rate
+
+_SAME = 1e-3  # the relative distance within which a point is taken for an eigenvalue already found
+
+
+class Deflated(SystemTransform):
+    """The system without the modes of the deflating subspaces V and W, which have Wᴴ E V = I.
+
+    As in Wielandt's deflation, k columns of the pencil are replaced, so that the k eigenvalues
+    move to a stable place where no output sees them. The other columns stay sparse.
+    """
+
+    def __init__(self, s: Matrices, V: Array, W: Array, discrete: bool) -> None:
+        E, I = mass(s), sp.eye_array(s.order, format="csr")
+        part = replace(s, A=herm(W) @ (s.A @ V), B=herm(W) @ s.B, C=s.C @ V, D=0 * s.D, E=None)
+        self._kept, self._dual = Model(part, V, W), herm(herm(E) @ W)
+        pivots = scipy.linalg.qr(herm(V), mode="r", pivoting=True)[1][: part.order]
+        self._others = I - I[pivots].T @ I[pivots]
+        columns = sp.csr_array(E @ V @ np.linalg.inv(V[pivots])) @ I[pivots]
+        B, C = s.B - E @ V @ part.B, (s.C - part.C @ self._dual) @ self._others
+        A = s.A @ self._others - (0.0 if discrete else rate(s)) * columns
+        super().__init__(replace(s, A=like(s.A, A), B=B, C=C, E=like(s.A, E @ self._others + columns)))
+        self.kept = part.order
+
+    def right(self, V: Array) -> Array:
+        V = self._others @ V
+        return np.asarray(V - self._kept.V @ (self._dual @ V))
+
+    def restore(self, model: Model) -> Model:
+        return added(self._kept, super().restore(model))
+
+
+def added(first: Model, second: Model) -> Model:
+    p, q = first.system, second.system
+    A, B, C = scipy.linalg.block_diag(p.A, q.A), np.vstack([p.B, q.B]), np.hstack([p.C, q.C])
+    V, W = np.hstack([first.V, second.V]), np.hstack([first.W, second.W])
+    return Model(replace(q, A=A, B=B, C=C, D=p.D + q.D), V, W)
+
+
+def deflation(s: Matrices, discrete: bool, hints: Iterable[complex] = ()) -> SystemTransform:
+    """Deflate all that a search finds. Of a large system, `hints` are looked at first."""
+    whole = SystemTransform(s)
+    if is_small(s):
+        V, W = all_modes(s, discrete)
+        return Deflated(s, V, W, discrete) if V.size else whole
+    whole = _deflate(whole, [*hints, *((1.0, -1.0) if discrete else (0.0,))], discrete)
+    before = -1
+    while whole.kept > before:  # the search sees one of several equal eigenvalues at a time
+        before, whole = whole.kept, _deflate(whole, suspects(whole.inner, discrete), discrete)
+    return whole
+
+
+def _deflate(whole: SystemTransform, points: Iterable[complex], discrete: bool) -> SystemTransform:
+    seen: list[complex] = []
+    for point in points:
+        if all(abs(point - other) > _SAME * abs(other) for other in seen):
+            V, W = modes_near(whole.inner, point, discrete)
+            seen += [point, *np.linalg.eigvals(herm(W) @ (whole.inner.A @ V))]
+            whole = whole.then(Deflated(whole.inner, V, W, discrete)) if V.size else whole
+    return whole
