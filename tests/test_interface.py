@@ -67,15 +67,18 @@ INTERFACE = {
         spectral_radius(equation)
     """,
     "lowrank_sylv.mor": """
-        Reduction(system, V, W, original, error_bound=None, iterations=0, converged=True)
-            .h2_error()
-        System(A, B, C, *, N=(), D=None, E=None, rtol=None, linear_solver=None)
-            .A .B .C .D .E .N
+        Reduction(system, V, W, original, error_bound=None, iterations=0, converged=True,
+                error_estimate=None)
+            .h2_error() .stable
+        System(A, B, C, *, N=(), D=None, E=None, rtol=None, dt=None, linear_solver=None)
+            .A .B .C .D .E .N .dt
             .frequency_response(omega) .gramian(kind, *, truncated=False) .h2_norm()
             .hankel_singular_values(*, truncated=False) .order
-            .simulate(u, t, *, x0=None, rtol=1e-06)
-        balanced_truncation(system, order=None, tol=None, *, truncated=False)
+            .second_order(M, D, K, B, C, *, Cv=None) .simulate(u, t, *, x0=None, rtol=1e-06)
+        balanced_truncation(system, order=None, tol=None, *, truncated=False,
+                keep_unstable=False, match_dc=False)
         birka(system, order, *, rtol=0.0001, maxiter=50)
+        interpolation(system, band, *, rtol=0.0001, order=None)
     """,
     "lowrank_sylv.io": """
         read_matrix(path, name=None)

@@ -1,20 +1,30 @@
 """Balanced truncation, in square-root form."""
 
 import warnings
+from dataclasses import replace
 
 from ..errors import AccuracyWarning, InputError
 from ..linalg.checks import require_count, require_number
 from ._gramians import gramians
 from ._matrices import coupling
 from ._reduction import Reduction, as_system
+from ._restore import restored, slack
+from ._stable_part import StablePart
 from ._system import System, require_system
+from ._transform import empty
 from ._truncation import Balanced, Truncation
 
 _SHARE = 0.01  # of `tol`, that the Hankel values may lack before ADI is run further
 
 
 def balanced_truncation(
-    system: System, order: int | None = None, tol: float | None = None, *, truncated: bool = False
+    system: System,
+    order: int | None = None,
+    tol: float | None = None,
+    *,
+    truncated: bool = False,
+    keep_unstable: bool = False,
+    match_dc: bool = False,
 ) -> Reduction:
     """Keep the states with the largest Hankel singular values σ.
 
@@ -30,6 +40,11 @@ def balanced_truncation(
         `order` or `tol`.
     truncated : bool
         Balance the truncated Gramians, which exist for any ρ.
+    keep_unstable : bool
+        Keep the modes that are not stable, integrators too, as the leading states, and truncate
+        the rest. They count towards `order`.
+    match_dc : bool
+        Keep the steady-state gain, by singular perturbation. The bound is the same, but D changes.
 
     Returns
     -------
@@ -50,10 +65,17 @@ def balanced_truncation(
     """
     require_system(system)
     with system._matrices.space.together():
-        return _reduction(system, order, tol, truncated)
+        return _reduction(system, order, tol, truncated, keep_unstable, match_dc)
 
 
-def _reduction(system: System, order: int | None, tol: float | None, truncated: bool) -> Reduction:
+def _reduction(
+    system: System,
+    order: int | None,
+    tol: float | None,
+    truncated: bool,
+    keep_unstable: bool,
+    match_dc: bool,
+) -> Reduction:
     if (order is None) == (tol is None):
         raise InputError("Give either order or tol.")
     if order is None:
@@ -61,35 +83,70 @@ def _reduction(system: System, order: int | None, tol: float | None, truncated: 
     else:
         require_count("order", order)
     system._matrices.space.require_same("order and tol", (order, tol))
-    g = system._gramians(truncated)
-    balanced = Balanced(g)
+    linear = not coupling(system._matrices)
+    if keep_unstable or match_dc:
+        option = "keep_unstable" if keep_unstable else "match_dc"
+        system._matrices.space.require_local(option)
+        if not linear:
+            raise InputError(f"{option} is for linear systems, and this one has N terms.")
+    part = system._stable_part(truncated, bool(keep_unstable))
+    kept, extra = part.transform.kept, slack(system._matrices, part)
+    if order is not None and order < kept:
+        raise InputError(f"order is {order}, but {kept} modes are not stable and must all be kept.")
     if tol is None:
-        result = balanced.of_order(order or 1)
-        warn_if_cut_back(order or 1, result, stacklevel=4)
+        result = restored(part, _of_order(part, (order or 1) - kept), match_dc, extra)
+        warn_if_cut_back(order or 1, result.reduced.order, stacklevel=4)
     else:
-        if g.missing > _SHARE * tol and system._rtol is None:
-            settled = max(_SHARE * tol, g.noise) / balanced.values[0]
-            balanced = Balanced(gramians(g.s, settled=settled))
-        result = balanced.within(tol)
-    met = tol is None or bool(coupling(g.s)) or (result.bound is not None and result.bound <= tol)
+        part, aim = _settled(part, tol, system._rtol), tol
+        for _ in range(2):  # the way back adds its own rounding, which shows only afterwards
+            inner = _within(part, aim - extra if extra < aim else aim)
+            result = restored(part, inner, match_dc, extra)
+            if result.bound is None or inner.bound is None or not inner.bound <= tol < result.bound:
+                break
+            aim -= result.bound - extra - inner.bound
+    met = tol is None or not linear or (result.bound is not None and result.bound <= tol)
     if result.flaw:
         warnings.warn(result.flaw, AccuracyWarning, stacklevel=3)
     elif not met:
-        cause = "the system's rtol" if system._rtol and g.missing else "rounding"
+        cause = "the system's rtol" if system._rtol and part.gramians.missing else "rounding"
         warnings.warn(
             f"tol = {tol:.1e} cannot be shown, as {cause} limits the accuracy of the Gramians. "
             f"The least bound found is {result.bound:.1e}, at order {result.reduced.order}.",
             AccuracyWarning,
             stacklevel=3,
         )
-    reduced = as_system(result.reduced)
+    reduced = as_system(result.reduced, system.dt)
     return Reduction(reduced, result.V, result.W, system, result.bound, converged=met)
 
 
-def warn_if_cut_back(order: int, result: Truncation, stacklevel: int = 3) -> None:
-    if result.reduced.order < order:
+def _settled(part: StablePart, tol: float, rtol: float | None) -> StablePart:
+    """With Gramians that are accurate enough for `tol`, unless the user has set their rtol."""
+    g = part.gramians
+    if rtol is not None or g.missing <= _SHARE * tol or not g.hankel[1].any():
+        return part
+    return replace(
+        part, gramians=gramians(g.s, settled=max(_SHARE * tol, g.noise) / g.hankel[1][0])
+    )
+
+
+def _of_order(part: StablePart, order: int) -> Truncation:
+    """Beside modes that are kept, no further state may be needed, or be there."""
+    g = part.gramians
+    if part.transform.kept and not g.hankel[1].any():
+        return Truncation(*empty(g.s), bound=0.0)
+    return Balanced(g).of_order(order) if order else Balanced(g).of_no_states()
+
+
+def _within(part: StablePart, tol: float) -> Truncation:
+    if part.transform.kept and ((bare := _of_order(part, 0)).bound or 0.0) <= max(tol, 0.0):
+        return bare
+    return Balanced(part.gramians).within(tol)
+
+
+def warn_if_cut_back(order: int, reached: int, stacklevel: int = 3) -> None:
+    if reached < order:
         warnings.warn(
-            f"The order is cut back from {order} to {result.reduced.order}, the numerical rank of "
+            f"The order is cut back from {order} to {reached}, the numerical rank of "
             "the Gramians: further Hankel singular values cannot be told from zero.",
             AccuracyWarning,
             stacklevel=stacklevel,

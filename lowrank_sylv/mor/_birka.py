@@ -17,6 +17,7 @@ from ._reduction import Reduction, as_system
 from ._scaling import in_units
 from ._stability import has_gramians, poles
 from ._system import System, require_system
+from ._transform import Model
 from ._truncation import Balanced, Truncation, project
 
 _RTOL = 1e-11  # of the Sylvester equations
@@ -59,9 +60,10 @@ def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) 
     require_count("order", order)
     require_count("maxiter", maxiter)
     require_number("rtol", rtol, 0)
-    g = system._gramians()
+    part = system._stable_part()
+    g = part.h2
     start = best = current = Balanced(g).projection(order)
-    warn_if_cut_back(order, best)
+    warn_if_cut_back(order, best.reduced.order)
     s, gains, change, steps = in_units(g.s, g.units), [-np.inf], np.inf, 0
     while True:
         try:
@@ -88,7 +90,8 @@ def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) 
             AccuracyWarning,
             stacklevel=2,
         )
-    return Reduction(as_system(best.reduced), best.V, best.W, system, None, steps, converged)
+    r, V, W = part.transform.then(part.isometry).restore(Model(best.reduced, best.V, best.W))
+    return Reduction(as_system(r, system.dt), V, W, system, None, steps, converged)
 
 
 def _onto(g: Gramians, s: Matrices, X: Array, Y: Array) -> Truncation:

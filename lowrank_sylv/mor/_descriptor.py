@@ -20,6 +20,7 @@ from ..linalg.arrays import Array, column_norms, herm, norm
 from ..linalg.equilibration import equilibrate
 from ..shifted.pencil import Pencil
 from ..shifted.solver import SingularShift
+from ..tall.space import LOCAL
 from ._matrices import Matrices, coupling
 from ._null import Null, null_space, null_support, zero_columns
 from ._transform import Arranged, SystemTransform, like, rate
@@ -91,6 +92,11 @@ def regular_form(s: Matrices, discrete: bool) -> SystemTransform:
     """To a system whose E is regular, and has no zero on its diagonal that need be there."""
     if s.E is None:
         return SystemTransform(s)
+    if s.space is not LOCAL:
+        with Pencil(s.E, linear_solver=s.linear_solver) as pencil:
+            if not pencil.solver.is_regular(0.0):
+                s.space.require_local("E is singular, and such a system")
+        return SystemTransform(s)
     if not is_singular(s):
         return SystemTransform(s) if (s.E.diagonal().real > 0).all() else Arranged(s)
     if coupling(s):
@@ -109,7 +115,10 @@ def is_singular(s: Matrices) -> bool:
     if not all(abs(s.E).sum(axis=axis).all() for axis in (0, 1)):
         return True
     units = equilibrate(s.E, s.E)
-    E, b = units.apply(s.E) if units else s.E, np.random.default_rng(0).random((s.order, 1)) - 0.3
+    E, b = (
+        units.apply(s.E) if units else s.E,
+        np.random.default_rng(0).random((s.E.shape[0], 1)) - 0.3,
+    )
     with Pencil(E, linear_solver=s.linear_solver) as pencil, suppress(SingularShift):
         if norm(pencil.solver.solve(0.0, b, _ROUGH)) * pencil.magnitudes[0] < _PLAINLY * norm(b):
             return False
@@ -152,7 +161,9 @@ def _null_vectors(E: Any, tol: float) -> tuple[Null, bool] | None:
     return null_space(sides[of_rows], supports[of_rows], tol), of_rows
 
 
-def _multiply(A: Any, E: Any, null: Null, a: float, b: float, tol: float) -> tuple[Any, Any, Factor]:
+def _multiply(
+    A: Any, E: Any, null: Null, a: float, b: float, tol: float
+) -> tuple[Any, Any, Factor]:
     """(s E − A) T(s), where T is the identity but for (a + b s) · basis in the pivots' columns."""
     I = sp.eye_array(A.shape[0], format="csr")
     N, others = null.basis @ I[null.pivots], I - I[null.pivots].T @ I[null.pivots]

@@ -5,10 +5,12 @@ H∞ norm and the Hankel singular values, and another keeps the H2 norm.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from ..errors import InputError
 from ..linalg.arrays import Array, herm
 from ..problem.transform import quotient
 from ..shifted.pencil import Pencil
@@ -18,6 +20,8 @@ from ._stability import unstable
 from ._transform import Model, SystemTransform, mass
 
 _ROOT = math.sqrt(2)
+_JITTER = 1e-3  # the share of a step by which a time may be off, as in a file with few digits
+_OVERFLOW = 1e250  # a state from which the next step may overflow
 
 
 class CayleyH2(SystemTransform):
@@ -58,7 +62,40 @@ class Cayley(SystemTransform):
         r = model.system
         inverse = _ROOT * np.linalg.inv(np.eye(r.order) - r.A)
         A, D = _ROOT * inverse - np.eye(r.order), r.D + r.C @ inverse @ r.B / _ROOT
-        return Model(replace(r, A=A, B=inverse @ r.B, C=r.C @ inverse, D=D), model.V, self.left(model.W))
+        return Model(
+            replace(r, A=A, B=inverse @ r.B, C=r.C @ inverse, D=D), model.V, self.left(model.W)
+        )
+
+
+class Recursion:
+    """The steps of E x⁺ = A x + Σ uᵢ Nᵢ x + B u."""
+
+    def __init__(self, s: Matrices, u: Callable[[float], Array], dt: float) -> None:
+        self._s, self._u, self._dt = s, u, float(dt)
+        self._mass = Pencil(mass(s), linear_solver=s.linear_solver)
+
+    def close(self) -> None:
+        self._mass.close()
+
+    def states(self, x: Array, t: Array) -> Iterator[Array]:
+        steps = np.diff(t) / self._dt
+        if (np.abs(steps - np.round(steps)) > _JITTER).any() or (steps < 1 / 2).any():
+            raise InputError(f"The times in t must lie whole steps of dt = {self._dt:g} apart.")
+        yield x
+        for start, count in zip(t, np.round(steps).astype(int), strict=False):
+            for k in range(count):
+                x = self._step(x, start + k * self._dt)
+            yield x
+
+    def _step(self, x: Array, time: float) -> Array:
+        s, u = self._s, self._u(time)
+        with np.errstate(all="ignore"):
+            x = sum((ui * (N @ x) for ui, N in zip(u, s.N, strict=False)), s.A @ x + s.B @ u)
+        if not np.abs(x).max() < _OVERFLOW:
+            raise InputError(
+                f"The state overflows near t = {time:g}: the system is not stable under this input."
+            )
+        return x if s.E is None else self._mass.solver.solve(0.0, x[:, None])[:, 0]
 
 
 def on_circle(s: complex) -> complex:

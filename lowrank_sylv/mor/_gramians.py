@@ -20,7 +20,7 @@ from ._hammarling import Modes, Roots
 from ._matrices import Matrices, coupling, dual, fits_densely, gramian_equation, is_small
 from ._paired_adi import paired_adi
 from ._scaling import composed, equilibration, in_units, rebalancing, row_norms
-from ._stability import instability, require_regular_mass, unstable
+from ._stability import instability, unstable
 
 _RTOL, _RTOL_BILINEAR = 1e-12, 1e-8  # the default residuals of low-rank Gramians
 _MARGIN = 0.5  # the share of rtol that ADI aims at, as rounding adds to its residual
@@ -89,11 +89,10 @@ class Factors(tuple[Any, ...]):
 def gramians(
     s: Matrices, rtol: float | None = None, truncated: bool = False, settled: float | None = None
 ) -> Gramians:
-    """Both Gramians, computed in the units that suit them. It raises if there are none.
+    """Both Gramians, computed in the units that suit them. E must be regular.
 
     ADI goes on until the Hankel values lack less than `settled` times the largest.
     """
-    require_regular_mass(s.E, s.linear_solver)
     rtol = FULL if is_small(s) else rtol or (_RTOL_BILINEAR if coupling(s) else _RTOL)
     b, c = exponent(s.space.norm(s.B)), exponent(s.space.norm(s.C))
     unit = replace(s, B=scaled(s.B, -b), C=scaled(s.C, -c))

@@ -36,7 +36,9 @@ class Interpolant:
         self._logarithmic = np.geomspace(self._start, band[1], _GRID)
         self.centre = math.sqrt(self._start * band[1])
         self._V = self._W = np.zeros((s.order, 0))
-        self._projected = replace(s, A=np.zeros((0, 0)), B=s.B[:0], C=s.C[:, :0], E=np.zeros((0, 0)))
+        self._projected = replace(
+            s, A=np.zeros((0, 0)), B=s.B[:0], C=s.C[:, :0], E=np.zeros((0, 0))
+        )
         self.samples: dict[float, Array] = {}  # of the full system's response
         self.orders = [0]  # after each point
 
@@ -70,7 +72,9 @@ class Interpolant:
         omega, known = self._frequencies(whole, r), np.array(list(self.samples))
         G = np.concatenate([self._response(whole, omega), list(self.samples.values())])
         errors = _gains(G - self._response(r, np.append(omega, known)))
-        return float(errors.max()), float((errors / np.maximum(_gains(G), self._floor(whole))).max())
+        return float(errors.max()), float(
+            (errors / np.maximum(_gains(G), self._floor(whole))).max()
+        )
 
     def _suspects(self, current: Matrices, earlier: Matrices, rtol: float) -> list[float]:
         """Where the model misses a sample, or has changed most in the last step."""
@@ -93,11 +97,12 @@ class Interpolant:
     def _improve(self, r: Matrices, omega: float, rtol: float, floor: float) -> bool:
         """Take a sample, and add the directions in which r misses it."""
         s, right, left = self._s, self._pencil.solver, self._pencil.adjoint.solver
-        right.keep_recent(0), left.keep_recent(0)
+        right.keep_recent(0)
+        left.keep_recent(0)
         X = right.solve_near(-1j * omega, s.B)
         G = self.samples[omega] = s.D - s.C @ X
         U, errors, Z = svd(G - r.D - r.C @ np.linalg.solve(1j * omega * np.eye(r.order) - r.A, r.B))
-        taken = errors > max(rtol * max(_gains(G), floor), _DIRECTIONS * errors[0])
+        taken = errors > max(rtol * float(_gains(G)), rtol * floor, _DIRECTIONS * errors[0])
         Y = left.solve_near(1j * omega, herm(s.C) @ U[:, taken])
         return self._extend(X @ Z[:, taken], Y)
 

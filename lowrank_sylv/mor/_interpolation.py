@@ -65,6 +65,7 @@ def interpolation(
     (2, True)
     """
     require_system(system)
+    system._matrices.space.require_local("interpolation")
     band = _checked(band, system.dt)
     require_number("rtol", rtol, 1e-14, 1)
     if order is not None:
@@ -81,8 +82,8 @@ def interpolation(
     if share > rtol:
         limited = order is not None and order < interpolant.orders[-1]
         warnings.warn(
-            f"rtol = {rtol:.1e} is not met: at order {k} the error is about {share:.1e} of the gain. "
-            f"{'Allow a higher order' if limited else 'Raise rtol'}, or narrow the band.",
+            f"rtol = {rtol:.1e} is not met: at order {k} the error is about {share:.1e} of the "
+            f"gain. {'Allow a higher order' if limited else 'Raise rtol'}, or narrow the band.",
             AccuracyWarning,
             stacklevel=2,
         )
@@ -138,9 +139,10 @@ def _choose(interpolant: Interpolant, rtol: float, most: int) -> tuple[int, Matr
     for i in np.unique(np.linspace(low, len(orders) - 1, _TRIES).round().astype(int)):
         r = interpolant.system(orders[i])
         shares[i], stable = interpolant.distance(r)[1], _mirrored(r, interpolant.centre)
-        if stable is not None and interpolant.distance(stable)[1] <= max(rtol, 1.1 * shares[i]):
-            if shares[i] <= rtol or i == len(orders) - 1:
-                return orders[i], stable
+        if stable is None or (shares[i] > rtol and i < len(orders) - 1):
+            continue
+        if interpolant.distance(stable)[1] <= max(rtol, 1.1 * shares[i]):
+            return orders[i], stable
     best = min(shares, key=lambda i: (max(shares[i], rtol), i))
     return orders[best], interpolant.system(orders[best])
 

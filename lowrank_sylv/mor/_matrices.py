@@ -1,6 +1,7 @@
 """The matrices of a system, checked once."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class Matrices:
 def checked(A: Any, B: Any, C: Any, N: Any, D: Any, E: Any, linear_solver: Any = None) -> Matrices:
     """Copies in double precision, so that nothing computed from them can go stale."""
     require_solver(linear_solver)
-    B, C = as_array("B", B), _outputs(C)
+    B, C = as_array("B", B), outputs(C)
     if not hasattr(A, "shape"):
         A = as_array("A", A)
     nothing = np.zeros(((*A.shape, 1)[0], 0))
@@ -80,9 +81,20 @@ def checked(A: Any, B: Any, C: Any, N: Any, D: Any, E: Any, linear_solver: Any =
     )
 
 
-def _outputs(C: Any) -> Array:
+def sampling_time(dt: Any) -> float | None:
+    if dt is None or dt is True or dt is np.True_:
+        return None if dt is None else True
+    if isinstance(dt, bool) or not (isinstance(dt, Real) and 0 < float(dt) < np.inf):
+        raise InputError(
+            f"dt must be a positive number, True if it is not known, or None in continuous time, "
+            f"not {dt!r}."
+        )
+    return float(dt)
+
+
+def outputs(C: Any, name: str = "C") -> Array:
     """A vector is one output."""
-    array = as_array("C", C)
+    array = as_array(name, C)
     return array.T if np.ndim(C) == 1 else array
 
 

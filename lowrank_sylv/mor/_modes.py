@@ -127,7 +127,9 @@ def _home_in(pencil: Pencil, point: complex, width: int) -> tuple[Array, complex
     radius = min(_NEAR * reach, abs(shift.imag) if pencil.real and shift.imag else math.inf)
     # The cut goes through the widest gap, lest it part a cluster.
     edges = np.sort(np.abs(values + shift))
-    edges = np.append(np.minimum(edges[edges > 0.99 * abs(nearest + shift)], 2 * radius), 2 * radius)
+    edges = np.append(
+        np.minimum(edges[edges > 0.99 * abs(nearest + shift)], 2 * radius), 2 * radius
+    )
     widest = np.argmax((edges[1:] / edges[:-1]) * (edges[:-1] <= radius))
     return X, shift, math.sqrt(edges[widest] * edges[widest + 1])
 

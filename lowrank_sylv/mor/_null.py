@@ -103,6 +103,10 @@ def _projector(M: Any, tol: float) -> Callable[[Array], Array]:
 def _regularized(M: Any, tol: float) -> Callable[[Array, Array], Array]:
     """(f, g) → (Mᴴ M + tol²)⁻¹ (Mᴴ f − tol g), by the augmented matrix, which squares nothing."""
     m, n = M.shape
-    K = sp.block_array([[tol * sp.eye_array(m), M], [herm(M), -tol * sp.eye_array(n)]], format="csr")
-    solver = Pencil(K.toarray() if K.nnz > _FULL * (m + n) ** 2 else K, linear_solver="direct").solver
+    K = sp.block_array(
+        [[tol * sp.eye_array(m), M], [herm(M), -tol * sp.eye_array(n)]], format="csr"
+    )
+    solver = Pencil(
+        K.toarray() if K.nnz > _FULL * (m + n) ** 2 else K, linear_solver="direct"
+    ).solver
     return lambda f, g: solver.solve(0.0, np.vstack([f, g]))[m:]

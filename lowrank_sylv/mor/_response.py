@@ -10,18 +10,20 @@ from ..errors import InputError
 from ..linalg.arrays import EPS, Array, herm
 from ..linalg.checks import as_array, describe, require_number, require_shape
 from ..linalg.equilibration import Units
-from ..linalg.operators import apply
+from ..linalg.operators import apply, is_matrix
 from ..shifted.solver import SingularShift
+from ._descriptor import require_regular_pencil
+from ._discrete import Recursion
 from ._integrator import Integrator
 from ._matrices import Matrices, coupling, pencil_of
 from ._scaling import composed, equilibration, in_units, rebalancing
-from ._stability import require_regular_mass
+from ._transform import SystemTransform
 
 _LOSS = 2.0**6  # of the integrator's accuracy through poor units, from which they are changed
 _TIME_SCALES = 3  # at which the sizes of the states are sampled for that
 
 
-def frequency_response(s: Matrices, omega: Any) -> Array:
+def frequency_response(s: Matrices, omega: Any, dt: float | None) -> Array:
     if coupling(s):
         raise InputError(
             "A system with N terms has no frequency response. Use simulate, or build its linear "
@@ -30,17 +32,21 @@ def frequency_response(s: Matrices, omega: Any) -> Array:
     with s.space.together():
         omega = _real_vector("omega", omega)
         s.space.require_same("omega", omega.tolist())
-        return response(s, omega)
+        return response(s, omega, dt)
 
 
-def response(s: Matrices, omega: Array) -> Array:
+def response(s: Matrices, omega: Array, dt: float | None = None) -> Array:
+    """The transfer function at iω, or in discrete time at e^(iω dt)."""
     s = in_units(s, equilibration(s))
     G = np.empty((len(omega), *s.D.shape), complex)
     with pencil_of(s) as pencil:
         for i, w in enumerate(omega):
+            point = 1j * w if dt is None else np.exp(1j * w * dt)
             try:
-                G[i] = s.D - s.space.sum(s.C @ pencil.solver.solve(-1j * w, s.B))
+                G[i] = s.D - s.space.sum(s.C @ pencil.solver.solve(-point, s.B))
             except SingularShift as error:
+                if is_matrix(s.E):
+                    require_regular_pencil(s)
                 raise InputError(
                     f"The system has a pole at omega = {w:g}. Leave it out."
                 ) from error
@@ -48,7 +54,10 @@ def response(s: Matrices, omega: Array) -> Array:
     return G
 
 
-def simulate(s: Matrices, u: Any, t: Any, x0: Any, rtol: float) -> Array:
+def simulate(
+    regular: SystemTransform, u: Any, t: Any, x0: Any, rtol: float, dt: float | None
+) -> Array:
+    s = regular.inner
     s.space.require_local("simulate")
     m = s.B.shape[1]
     if len(s.N) > m:
@@ -62,12 +71,15 @@ def simulate(s: Matrices, u: Any, t: Any, x0: Any, rtol: float) -> Array:
         raise InputError("t must hold at least one time, in increasing order.")
     x = np.zeros((s.order, 1)) if x0 is None else as_array("x0", x0)
     require_shape("x0", x, (s.order, 1), "A")
-    require_regular_mass(s.E, s.linear_solver)
-    signal = _from_function(u, m) if callable(u) else _from_samples(u, t, m)
-    units = _natural_units(s, x, t, max(map(signal, t), key=np.linalg.norm))
-    s = in_units(s, units)
-    with closing(Integrator(s, signal, rtol)) as integrator:
-        states = zip(t, integrator.states(x[:, 0] / units.columns, t), strict=True)
+    x = regular.state(x) if x.any() else x
+    signal = _from_function(u, m) if callable(u) else _from_samples(u, t, m, held=dt is not None)
+    if dt is None:
+        units = _natural_units(s, x, t, max(map(signal, t), key=np.linalg.norm))
+    else:
+        units = equilibration(s)
+    s, x = in_units(s, units), x[:, 0] / units.columns
+    with closing(Integrator(s, signal, rtol) if dt is None else Recursion(s, signal, dt)) as steps:
+        states = zip(t, steps.states(x, t), strict=True)
         return np.array([s.C @ x + s.D @ signal(time) for time, x in states])
 
 
@@ -110,14 +122,14 @@ def _from_function(u: Callable[[float], Any], m: int) -> Callable[[float], Array
     return signal
 
 
-def _from_samples(u: Any, t: Array, m: int) -> Callable[[float], Array]:
+def _from_samples(u: Any, t: Array, m: int, *, held: bool) -> Callable[[float], Array]:
     samples = as_array("u", u)
     if samples.shape != (len(t), m):
         raise InputError(
             f"u is {describe(samples.shape)}, but must be {len(t)} × {m}, a row for each time and "
             "a column for each input, or else a function of time."
         )
-    slopes = np.vstack([np.diff(samples, axis=0) / np.diff(t)[:, None], np.zeros(m)])
+    slopes = np.vstack([np.diff(samples, axis=0) / np.diff(t)[:, None], np.zeros(m)]) * (not held)
 
     def signal(time: float) -> Array:
         i = np.searchsorted(t, time, "right") - 1

@@ -9,12 +9,13 @@ from ..linalg.operators import apply
 from ..tall.space import LOCAL
 from ._matrices import Matrices, coupling, pencil_of
 from ._modes import growth
-from ._response import transfer
+from ._response import response
 from ._scaling import in_units
 from ._stable_part import StablePart
 from ._transform import Model, empty, rate
-from ._truncation import SAFETY, Balanced, Truncation, project, resonances
+from ._truncation import Balanced, Truncation, project, resonances
 
+_SAFETY = 4.0  # on a change that is measured at a few frequencies, or estimated
 _ORDER = 40  # of the model whose poles tell where to compare two responses
 _GRID, _RESONANCES = 4, 2  # the frequencies of that comparison
 
@@ -24,10 +25,10 @@ def slack(s: Matrices, part: StablePart) -> float:
     inner, g = part.transform.inner, part.gramians
     if inner is s or coupling(s) or not g.hankel[1].any():
         return 0.0
-    points = _points(Balanced(g).projection(_ORDER).reduced, part)
+    at = _frequencies(Balanced(g).projection(_ORDER).reduced, part), part.discrete or None
     kept = part.transform.restore(empty(replace(inner, D=0 * inner.D))).system
-    equivalent = transfer(inner, points) + (transfer(kept, points) if kept.order else 0)
-    return SAFETY * float(np.linalg.norm(transfer(s, points) - equivalent, 2, axis=(1, 2)).max())
+    equivalent = response(inner, *at) + (response(kept, *at) if kept.order else 0)
+    return _SAFETY * float(np.linalg.norm(response(s, *at) - equivalent, 2, axis=(1, 2)).max())
 
 
 def restored(part: StablePart, t: Truncation, match_dc: bool, slack: float) -> Truncation:
@@ -58,14 +59,16 @@ def _reviewed(part: StablePart, t: Truncation, plain: Matrices) -> Truncation:
     poles = np.linalg.eigvals(t.reduced.A)
     margin = -growth(poles, part.discrete).max(initial=-np.inf)
     if margin <= 0:
-        flaw = "The reduced A is not stable. Choose an order at a gap in the Hankel singular values."
+        flaw = (
+            "The reduced A is not stable. Choose an order at a gap in the Hankel singular values."
+        )
         return replace(t, bound=None, flaw=flaw)
     if t.bound is None or not len(poles):
         return t
     size = max(np.abs(poles).max(), part.discrete)
-    bound = t.bound + SAFETY * EPS * len(poles) * part.gramians.hankel[1][0] * size / margin
-    points = _points(plain, part)
-    errors = transfer(part.transform.inner, points) - transfer(t.reduced, points)
+    bound = t.bound + _SAFETY * EPS * len(poles) * part.gramians.hankel[1][0] * size / margin
+    at = _frequencies(plain, part), part.discrete or None
+    errors = response(part.transform.inner, *at) - response(t.reduced, *at)
     if (error := np.linalg.norm(errors, 2, axis=(1, 2)).max()) <= bound:
         return replace(t, bound=float(bound))
     flaw = (
@@ -75,11 +78,11 @@ def _reviewed(part: StablePart, t: Truncation, plain: Matrices) -> Truncation:
     return replace(t, bound=None, flaw=flaw)
 
 
-def _points(r: Matrices, part: StablePart) -> Array:
-    """Values of s or z across the spectrum of the continuous r, and at its sharpest resonances."""
+def _frequencies(r: Matrices, part: StablePart) -> Array:
+    """Across the spectrum of the continuous r, and at its sharpest resonances."""
     poles = np.linalg.eigvals(r.A)
     grid = np.geomspace(np.abs(poles).min(), np.abs(poles).max(), _GRID)
     # Far above its rate, a descriptor system's own response is lost in rounding.
     grid = np.unique(np.minimum(grid, max(rate(part.gramians.s), grid[0])))
-    s = 1j * np.append(grid, resonances(poles, _RESONANCES)[1 if part.transform.kept else 0 :])
-    return np.asarray((1 + s) / (1 - s) if part.discrete else s)
+    omega = np.append(grid, resonances(poles, _RESONANCES)[1 if part.transform.kept else 0 :])
+    return np.asarray(2 * np.arctan(omega) if part.discrete else omega)

@@ -13,8 +13,12 @@ from ._matrices import outputs
 
 def first_order(M: Any, D: Any, K: Any, B: Any, C: Any, Cv: Any) -> tuple[Any, Array, Array, Any]:
     """A, B, C and E for the state (q, q′). They are sparse if M, D or K is."""
-    given = {name: P for name, P in {"K": K, "M": M, "D": D}.items() if P is not None or name == "K"}
-    parts = {name: (as_sparse if sp.issparse(P) else as_array)(name, P) for name, P in given.items()}
+    given = {
+        name: P for name, P in {"K": K, "M": M, "D": D}.items() if P is not None or name == "K"
+    }
+    parts = {
+        name: (as_sparse if sp.issparse(P) else as_array)(name, P) for name, P in given.items()
+    }
     n = parts["K"].shape[0]
     if parts["K"].shape != (n, n):
         raise InputError(f"K is {describe(parts['K'].shape)}, but must be square.")
@@ -29,7 +33,10 @@ def first_order(M: Any, D: Any, K: Any, B: Any, C: Any, Cv: Any) -> tuple[Any, A
     for name, P in seen.items():
         require_shape(name, P, nothing.shape, "K and C" if len(seen) > 1 and name == "Cv" else "K")
     I = sp.eye_array(n, format="csr")
-    K, M, D = (sp.csr_array(parts.get(name, default)) for name, default in (("K", I), ("M", I), ("D", 0 * I)))
+    K, M, D = (
+        sp.csr_array(parts.get(name, default))
+        for name, default in (("K", I), ("M", I), ("D", 0 * I))
+    )
     A, E = sp.block_array([[None, I], [-K, -D]]), sp.block_diag([I, M])
     if not any(map(sp.issparse, parts.values())):
         A, E = A.toarray(), E.toarray()

@@ -1,33 +1,17 @@
-"""Whether E is regular and (A, E) is stable. Only an eigenvalue counts as evidence against."""
+"""Whether (A, E) is stable. Only an eigenvalue counts as evidence against."""
 
 import numpy as np
 import scipy.linalg
 
 from ..errors import InputError
 from ..linalg.arrays import EPS, Array, herm
-from ..linalg.equilibration import equilibrate
-from ..linalg.operators import Operator, dense
-from ..shifted.choice import SolverOption
-from ..shifted.pencil import Pencil
+from ..linalg.operators import dense
 from ._matrices import Matrices
 from ._radius import is_proven_weak, radius
 from ._scaling import equilibration, in_units
 
 ROUNDING = 4 * EPS  # the relative change of the entries by which an eigenvalue is uncertain
 _DOUBT = 1e3 * EPS  # the share of the spectrum's size within which a real part gets a second look
-
-
-def require_regular_mass(E: Operator, linear_solver: SolverOption = None) -> None:
-    if E is None:
-        return
-    # Rows and columns of very different sizes are a matter of units.
-    units = equilibrate(E, E)
-    with Pencil(units.apply(E) if units else E, linear_solver=linear_solver) as pencil:
-        if not pencil.solver.is_regular(0.0):
-            raise InputError(
-                "E is singular, so the system has algebraic constraints, which are not supported. "
-                "Eliminate the algebraic states first."
-            )
 
 
 class Unstable(InputError):
@@ -39,8 +23,8 @@ class Unstable(InputError):
 def unstable(evidence: str, *eigenvalues: complex) -> Unstable:
     error = Unstable(
         f"A is not stable: {evidence}. Gramians exist only if all eigenvalues of (A, E) have "
-        "negative real parts. Check the sign of A, split off the unstable part, or shift A to "
-        "A − α E."
+        "negative real parts. Check the sign of A, or shift it to A − α E, or let "
+        "balanced_truncation(..., keep_unstable=True) keep the other modes as they are."
     )
     error.eigenvalues = eigenvalues
     return error

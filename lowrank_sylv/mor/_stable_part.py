@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, norm
 from ..linalg.lazy import lazy
 from ._discrete import Cayley, CayleyH2, on_circle
 from ._gramians import Gramians, gramians
@@ -42,6 +42,18 @@ class StablePart:
         R = self.time.left(self.gramians.R) / math.sqrt(2)
         return replace(self.gramians, s=self.isometry.inner, R=R)
 
+    def isometric(self, r: Matrices) -> Matrices:
+        """The same for a reduced system, which keeps having no E."""
+        if not self.discrete:
+            return r
+        r = CayleyH2(r).inner
+        A, B, *N = (np.linalg.lstsq(r.E, M, rcond=0)[0] for M in (r.A, r.B, *r.N))
+        return replace(r, A=A, B=B, N=tuple(N), E=None)
+
+    def with_constant(self, h2: float, D: Array) -> float:
+        """An H2 norm, once D is added to the response."""
+        return math.hypot(h2, norm(D)) if self.discrete or not D.any() else math.inf
+
     def factor(self, controllability: bool) -> Array:
         """That of a Gramian, in the user's states or equations."""
         whole = self.transform.then(self.time)
@@ -52,7 +64,6 @@ def stable_part(
     regular: SystemTransform,
     discrete: bool,
     rtol: float | None,
-    *,
     truncated: bool = False,
     deflate: bool = False,
 ) -> StablePart:
@@ -60,7 +71,9 @@ def stable_part(
     transform = regular.then(deflation(regular.inner, discrete)) if deflate else regular
     for _ in range(_ROUNDS):
         try:
-            return StablePart(transform, *_gramians(transform.inner, discrete, rtol, truncated), discrete)
+            return StablePart(
+                transform, *_gramians(transform.inner, discrete, rtol, truncated), discrete
+            )
         except Unstable as error:
             failure = _in_discrete_time(error) if discrete else error
         more = deflation(transform.inner, discrete, failure.eigenvalues) if deflate else None

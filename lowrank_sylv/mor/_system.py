@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import FrozenInstanceError
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,20 +10,25 @@ import scipy.sparse as sp
 from ..errors import InputError
 from ..linalg.arrays import Array
 from ..linalg.checks import require_number
+from ..linalg.lazy import lazy
 from ..linalg.operators import Operator
 from ..shifted.choice import SolverOption
 from ..tall.lowrank import LowRank, unchecked
-from ._gramians import Gramians, gramians
-from ._matrices import Matrices, checked, coupling, is_small
+from ._descriptor import regular_form
+from ._matrices import Matrices, checked, coupling, is_small, sampling_time
 from ._response import frequency_response, simulate
+from ._second_order import first_order
+from ._stable_part import StablePart, stable_part
 from ._track import narrowed
+from ._transform import SystemTransform
 
 
 class System:
     """The system E x' = A x + Σ Nᵢ x uᵢ + B u, y = C x + D u.
 
     The same matrices describe the stochastic system E dx = (A x + B u) dt + Σ Nᵢ x dwᵢ, which has
-    the same Gramians and may have more Nᵢ than inputs. A system cannot be changed.
+    the same Gramians and may have more Nᵢ than inputs. With `dt`, x' is the next state. A system
+    cannot be changed.
 
     Parameters
     ----------
@@ -34,10 +39,12 @@ class System:
         With fewer than m, the rest are zero.
     D : (p, m) array_like, optional
     E : (n, n) array_like or sparse matrix, optional
-        The mass matrix, which must be regular.
+        The mass matrix. Without N terms it may be singular, of any structure.
     rtol : float, optional
         The relative residual of low-rank Gramians: by default 1e-12, or 1e-8 with N terms. Up to
         500 states (2000 for a dense A), the Gramians are as accurate as rounding allows.
+    dt : float or True, optional
+        The sampling time of a discrete system, or True if it is not known, which counts as 1.
     linear_solver : LinearSolver or {"direct", "multigrid"}, optional
         For the solves with A + σ E. It gets A and E with their rows and columns scaled.
 
@@ -47,6 +54,7 @@ class System:
         Copies in double precision. B, C and D are arrays, N is a tuple, and E may be None.
         Arrays are read-only, and a sparse matrix is a new copy each time.
     order : int
+    dt : float, True or None
 
     Examples
     --------
@@ -57,7 +65,8 @@ class System:
 
     _matrices: Matrices
     _rtol: float | None
-    _computed: dict[bool, Gramians]
+    _dt: float | None = None
+    _parts: dict[tuple[bool, bool], StablePart]  # by whether they are truncated, and deflated
 
     def __init__(
         self,
@@ -69,12 +78,29 @@ class System:
         D: Any = None,
         E: Any = None,
         rtol: float | None = None,
+        dt: float | None = None,
         linear_solver: SolverOption = None,
     ) -> None:
         if rtol is not None:
             require_number("rtol", rtol, 1e-16, 1e-2)
         matrices = checked(A, B, C, N, D, E, linear_solver)
-        vars(self).update(_matrices=matrices, _rtol=rtol, _computed={})
+        if dt is not None:
+            matrices.space.require_local("Discrete time")
+        vars(self).update(_matrices=matrices, _rtol=rtol, _dt=sampling_time(dt), _parts={})
+
+    @classmethod
+    def second_order(cls, M: Any, D: Any, K: Any, B: Any, C: Any, *, Cv: Any = None) -> Self:
+        """M q″ + D q′ + K q = B u, y = C q + Cv q′, in first-order form with the state (q, q′).
+
+        M may be singular. None stands for the identity as M, and for zero as D, C or Cv.
+
+        Examples
+        --------
+        >>> System.second_order([[1]], [[2]], [[4]], [1], [1]).frequency_response(0).real.item()
+        0.25
+        """
+        A, B, C, E = first_order(M, D, K, B, C, Cv)
+        return cls(A, B, C, E=E)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise FrozenInstanceError(f"A System cannot be changed. Build a new one for a new {name}.")
@@ -85,7 +111,7 @@ class System:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_matrices" not in state:  # an earlier version wrote it, and its Gramians lack a bound
             matrices = checked(*(state[name] for name in "ABCNDE"))
-            state = {"_matrices": matrices, "_rtol": state["_rtol"], "_computed": {}}
+            state = {"_matrices": matrices, "_rtol": state["_rtol"], "_parts": {}}
         vars(self).update(state)
 
     A = property(lambda self: _lent(self._matrices.A))
@@ -100,9 +126,15 @@ class System:
         """The number of states."""
         return self._matrices.order
 
+    @property
+    def dt(self) -> float | None:
+        """The sampling time: None in continuous time, and True if it is not known."""
+        return self._dt
+
     def __repr__(self) -> str:
         (p, m), terms = self.D.shape, len(self._matrices.N)
-        return f"<System of order {self.order}, {m} inputs, {p} outputs, {terms} N terms>"
+        time = "" if self.dt is None else f", dt={self.dt}"
+        return f"<System of order {self.order}, {m} inputs, {p} outputs, {terms} N terms{time}>"
 
     def gramian(
         self, kind: Literal["controllability", "observability"], *, truncated: bool = False
@@ -110,6 +142,8 @@ class System:
         """A Gramian, as Z Zᴴ. The first call computes both, on the same factorizations.
 
         They solve A P Eᴴ + E P Aᴴ + Σ Nᵢ P Nᵢᴴ = −B Bᴴ and Aᴴ Q E + Eᴴ Q A + Σ Nᵢᴴ Q Nᵢ = −Cᴴ C.
+        In discrete time, A P Aᴴ − E P Eᴴ takes the place of the first two terms, and likewise for
+        Q. With a singular E, they are those of the finite eigenvalues.
 
         Parameters
         ----------
@@ -120,7 +154,7 @@ class System:
         Raises
         ------
         InputError
-            If there is no Gramian, as E is singular, A is not stable or ρ ≥ 1.
+            If there is no Gramian, as A is not stable, ρ ≥ 1 or the system is improper.
         """
         with self._matrices.space.together():
             if not isinstance(kind, str) or kind not in ("controllability", "observability"):
@@ -128,37 +162,42 @@ class System:
                     f"kind must be 'controllability' or 'observability', not {kind!r}."
                 )
             self._matrices.space.require_same("kind", kind)
-        g = self._gramians(truncated)
-        Z = narrowed(g.S if kind == "controllability" else g.R, g.space)
-        return unchecked(Z, Z, np.eye(Z.shape[1]), g.space)
+        part = self._stable_part(truncated)
+        Z = narrowed(part.factor(kind == "controllability"), part.gramians.space)
+        return unchecked(Z, Z, np.eye(Z.shape[1]), part.gramians.space)
 
     def hankel_singular_values(self, *, truncated: bool = False) -> Array:
         """The square roots of the eigenvalues of P Eᴴ Q E, in decreasing order.
 
         A small system gives all n, and a large one as many as the ranks of its Gramians allow.
         """
-        g = self._gramians(truncated)
+        g = self._stable_part(truncated).gramians
         values = g.hankel[1]
         if is_small(g.s):
             return np.pad(values, (0, self.order - len(values)))
         return values[values >= min(g.noise, values.max(initial=0.0))]
 
     def h2_norm(self) -> float:
-        """√tr(C P Cᴴ), or infinity if D is not zero."""
-        energy = self._gramians().energy
-        return math.inf if self.D.any() else math.sqrt(energy)
+        """√tr(C P Cᴴ), or infinity if the response has a constant part D.
+
+        In discrete time it is √tr(C P Cᴴ + D Dᴴ).
+        """
+        part = self._stable_part()
+        return part.with_constant(math.sqrt(part.h2.energy), part.transform.inner.D)
 
     def frequency_response(self, omega: Any) -> Array:
         """C (iω E − A)⁻¹ B + D of a linear system, with shape (len(omega), p, m).
 
-        The frequencies `omega` are in radians per unit of time.
+        The frequencies `omega` are in radians per unit of time. In discrete time,
+        e^(iω dt) takes the place of iω.
         """
-        return frequency_response(self._matrices, omega)
+        return frequency_response(self._matrices, omega, self.dt)
 
     def simulate(self, u: Any, t: Any, *, x0: Any = None, rtol: float = 1e-6) -> Array:
         """The outputs at the times t, with shape (len(t), p).
 
-        An L-stable Runge-Kutta method of order 4 chooses its own steps between the times.
+        An L-stable Runge-Kutta method of order 4 chooses its own steps between the times. For a
+        discrete system, the times must lie whole steps apart, and samples are held between them.
 
         Parameters
         ----------
@@ -166,23 +205,26 @@ class System:
             A function from a time to the m inputs, or samples, which are joined by straight lines.
         t : increasing sequence of times
         x0 : (n,) array_like, optional
-            The state at t[0], zero by default.
+            The state at t[0], zero by default. With a singular E, its algebraic part is ignored,
+            as that follows from the rest and from u.
         rtol : float
             The error of a step, relative to the largest entry of the state so far, in units that
             weigh each state by its effect on the outputs.
         """
-        return simulate(self._matrices, u, t, x0, rtol)
+        return simulate(self._regular, u, t, x0, rtol, self.dt)
 
-    def _gramians(self, truncated: bool = False) -> Gramians:
+    @lazy
+    def _regular(self) -> SystemTransform:
+        return regular_form(self._matrices, self.dt is not None)
+
+    def _stable_part(self, truncated: bool = False, deflate: bool = False) -> StablePart:
+        """The whole of a system that is known to be stable."""
         truncated = bool(truncated and coupling(self._matrices))
-        if truncated not in self._computed:
+        key = truncated, deflate and (truncated, False) not in self._parts
+        if key not in self._parts:
             with self._matrices.space.together():
-                self._computed[truncated] = gramians(self._matrices, self._rtol, truncated)
-        return self._computed[truncated]
-
-    def _gramian_residual(self) -> float | None:
-        """None until the Gramians are computed."""
-        return self._computed[False].residual if False in self._computed else None
+                self._parts[key] = stable_part(self._regular, self.dt is not None, self._rtol, *key)
+        return self._parts[key]
 
 
 def _lent(M: Operator) -> Operator:

@@ -25,6 +25,7 @@ from ._hammarling import Modes
 from ._matrices import Matrices, coupling, is_small
 from ._response import response
 from ._stability import instability
+from ._transform import empty
 
 _SAFETY = 4.0  # on each estimated term: 2 from the theorem, and 2 as it is an estimate
 _RESONANCES = 32  # the least damped poles, at which rounding is weighed
@@ -86,6 +87,9 @@ class Balanced:
             order = max(order + 1, self._least(self._foreseen, tol - added if added < tol else tol))
         return self._checked(min(tried, key=lambda t: math.inf if t.bound is None else t.bound))
 
+    def of_no_states(self) -> Truncation:
+        return Truncation(*empty(self._g.s), float(self._foreseen[0]))
+
     def _least(self, bounds: Array, tol: float) -> int:
         return int(np.clip(np.count_nonzero(bounds > tol), 1, self.rank))
 
@@ -124,7 +128,7 @@ class Balanced:
         B, C = space.inner(W, np.abs(s.B)), space.inner(np.abs(s.C).T, V)
         sizes = np.abs(modes.poles)
         grid = np.geomspace(sizes.min(), sizes.max(), _GRID)
-        omega = np.concatenate([_resonances(modes.poles, _RESONANCES), grid])
+        omega = np.concatenate([resonances(modes.poles, _RESONANCES), grid])
         X = np.abs(modes.resolvent(omega, t.reduced.B))
         Y = np.abs(modes.resolvent(omega, herm(t.reduced.C), adjoint=True)).swapaxes(1, 2)
         terms = Y @ (A @ X + np.abs(omega)[:, None, None] * (E @ X) + B) + C @ X + np.abs(s.D)
@@ -135,7 +139,7 @@ class Balanced:
         s = self._g.s
         if t.bound is None or not (is_small(s) or _is_banded(s)):
             return t
-        omega = _resonances(np.linalg.eigvals(t.reduced.A), _CHECKS)
+        omega = resonances(np.linalg.eigvals(t.reduced.A), _CHECKS)
         errors = np.linalg.norm(response(s, omega) - response(t.reduced, omega), 2, axis=(1, 2))
         if errors.max() <= t.bound:
             return t
@@ -155,7 +159,7 @@ def _abscissa(A: Array, E: Array) -> float:
     return float(np.linalg.eigvals(np.linalg.solve(E, A)).real.max())
 
 
-def _resonances(poles: Array, count: int) -> Array:
+def resonances(poles: Array, count: int) -> Array:
     """0, and the frequencies of the least damped poles. Of a conjugate pair, one is enough."""
     poles = poles[np.abs(poles.imag) > -poles.real]
     mirrored = np.isclose(poles[:, None], poles.conj(), rtol=EPS**0.5, atol=0).any(axis=1)

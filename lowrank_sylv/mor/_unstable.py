@@ -31,7 +31,9 @@ class Deflated(SystemTransform):
         columns = sp.csr_array(E @ V @ np.linalg.inv(V[pivots])) @ I[pivots]
         B, C = s.B - E @ V @ part.B, (s.C - part.C @ self._dual) @ self._others
         A = s.A @ self._others - (0.0 if discrete else rate(s)) * columns
-        super().__init__(replace(s, A=like(s.A, A), B=B, C=C, E=like(s.A, E @ self._others + columns)))
+        super().__init__(
+            replace(s, A=like(s.A, A), B=B, C=C, E=like(s.A, E @ self._others + columns))
+        )
         self.kept = part.order
 
     def right(self, V: Array) -> Array:

@@ -11,17 +11,19 @@ from ..problem.solution import Status
 from ..tall.lowrank import as_dense
 from . import _matrices, _stability
 from ._bilinear import FULL, Indefinite, square_root, usable
+from ._descriptor import is_singular
 from ._matrices import is_small
 from ._reduction import Reduction
-from ._stability import require_regular_mass
 from ._system import System, require_system
 
 __all__ = [
     "coupling",
     "gramian_factor",
+    "is_descriptor",
     "is_small",
     "outcome",
     "poles",
+    "regular_system",
     "require_regular_mass",
     "require_system",
 ]
@@ -35,8 +37,27 @@ def coupling(system: System) -> list[Operator]:
 
 
 def poles(system: System) -> Array:
-    """All eigenvalues of (A, E), by a dense method."""
-    return _stability.poles(system._matrices)
+    """All eigenvalues of (A, E), by a dense method. Infinite ones come out at a stable place."""
+    return _stability.poles(system._regular.inner)
+
+
+def is_descriptor(system: System) -> bool:
+    """Whether E is singular."""
+    return is_singular(system._matrices)
+
+
+def regular_system(system: System) -> System:
+    """One with the same response and a regular E. It raises for an improper system."""
+    s = system._regular.inner if is_descriptor(system) else system._matrices
+    return System(s.A, s.B, s.C, N=s.N, D=s.D, E=s.E, dt=system.dt)
+
+
+def require_regular_mass(E: Operator) -> None:
+    if E is not None and is_singular(_matrices.Matrices(E, E[:, :0], E[:0], (), E[:0, :0], E)):
+        raise InputError(
+            "E is singular, so the system has algebraic constraints, which are not supported. "
+            "Eliminate the algebraic states first."
+        )
 
 
 def gramian_factor(equation: Lyapunov | Stein, method: Any, rtol: float) -> Array:
@@ -57,8 +78,8 @@ def gramian_factor(equation: Lyapunov | Stein, method: Any, rtol: float) -> Arra
 
 def outcome(reduction: Reduction) -> dict[str, Any]:
     """How a reduction ended. ``residual`` is the larger of those of the two Gramians."""
-    original = reduction.original
-    residual, status = original._gramian_residual(), Status.CONVERGED
+    original, status = reduction.original, Status.CONVERGED
+    residual = part.h2.residual if (part := reduction._part()) else None
     if not reduction.converged:
         status = Status.STAGNATED
     elif residual is not None and not residual <= (original._rtol or _SMALL_RESIDUAL):

@@ -170,8 +170,9 @@ def test_a_radius_that_was_estimated_too_low_is_caught(monkeypatch):
 
 
 @pytest.mark.parametrize("n", [3, 600])
-def test_a_singular_mass_matrix_is_named(n):
-    s = mor.System(-sp.eye_array(n), np.ones(n), np.ones(n), E=sp.diags_array(np.arange(n * 1.0)))
+def test_a_singular_mass_matrix_is_named_beside_N_terms(n):
+    I = sp.eye_array(n)
+    s = mor.System(-I, np.ones(n), np.ones(n), N=[0.1 * I], E=sp.diags_array(np.arange(n * 1.0)))
     for call in (s.h2_norm, lambda: s.simulate(np.sin, [0, 1])):
         with pytest.raises(ls.InputError, match="E is singular"):
             call()

@@ -144,4 +144,4 @@ def test_what_is_singular_by_its_pattern_is_named(n):
     with pytest.raises(ls.InputError, match="not stable"):
         mor.System(G - sp.diags_array(G.sum(axis=1)), np.ones(n), np.ones(n)).h2_norm()
     with pytest.raises(ls.InputError, match="E is singular"):
-        mor.System(-sp.eye_array(n), np.ones(n), np.ones(n), E=G).h2_norm()
+        mor.System(-sp.eye_array(n), np.ones(n), np.ones(n), N=[G], E=G).h2_norm()
