@@ -6,6 +6,7 @@ from typing import Any, Self, TypeAlias, TypeVar
 import numpy as np
 
 from ..linalg.arrays import Array, herm
+from ..linalg.dependence import Dependence, dependence
 from ..linalg.lazy import lazy
 from ..linalg.operators import Operator, magnitude, required_adjoint, sandwich
 from ..shifted.choice import SolverOption
@@ -67,6 +68,12 @@ class TermOperator:
         """The index of a well-conditioned factor on each side, as far as that is known."""
         i, j = (next((k for k, P in enumerate(f) if P is None), 0) for f in (self.left, self.right))
         return i, j
+
+    @lazy
+    def dependences(self) -> tuple[Dependence, Dependence]:
+        """Among the left and among the right factors, each with the mass first."""
+        left = dependence(self.left, self.masses[0])
+        return left, left if self.one_sided else dependence(self.right, self.masses[1])
 
     @lazy
     def magnitudes(self) -> tuple[list[float], list[float]]:

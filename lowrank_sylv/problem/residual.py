@@ -23,10 +23,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.arrays import EPS, Array, column_norms, herm, hermitian_part, norm
-from ..linalg.operators import Factored, apply, dense, row_block
+from ..linalg.operators import Factored, Operator, apply, dense, row_block
 from ..tall.lowrank import LowRank, Matrix, as_dense, as_lowrank, is_hermitian, unchecked
 from ..tall.space import TallSpace
-from .operator import Factors
 from .problem import Posed
 
 _CHUNK, _LEAST_ROWS = 2**19, 1024  # the entries that fit the cache, and the rows that BLAS needs
@@ -59,15 +58,15 @@ def residual_factors(problem: Posed[Any], X: LowRank) -> LowRank:
 
 
 class _Images:
-    """The tall matrix [P₁ U, P₂ U, …, C's factor], in blocks of rows that fit the cache.
+    """The tall matrix [E U, P₁ U, P₂ U, …, C's factor], in blocks of rows that fit the cache.
 
     Of an operator P Qᴴ of low rank it holds P, and `weights` has Qᴴ U.
     """
 
     def __init__(
-        self, space: TallSpace, factors: Factors, U: Array, C: Array, mass: int, massless: list[int]
+        self, space: TallSpace, factors: list[Operator], U: Array, C: Array, massless: Array
     ) -> None:
-        self.space, self.mass = space, mass
+        self.space = space
         self.outer = [*massless, len(factors)]  # the parts of the terms with neither mass, and C
         self.U = U = np.ascontiguousarray(U)
         self.parts: list[tuple[Any, bool]] = []  # a matrix, and whether U is still to be applied
@@ -96,14 +95,16 @@ class _Images:
 
 def _factors(problem: Posed[Any], X: LowRank, C: LowRank) -> tuple[_Images, _Images, Array]:
     """Left side − C = left · S · rightᴴ."""
-    operator, (e, f) = problem.operator, problem.operator.masses
-    massless = [(i, j) for i, j in enumerate(operator.partners) if i != e and j != f]
-    left = right = _Images(operator.space, operator.left, X.U, C.U, e, [i for i, _ in massless])
+    operator, space = problem.operator, problem.operator.space
+    (rows, P), (columns, Q) = operator.dependences
+    links = P @ herm(Q[:, operator.partners])  # the left side is Σ links[i, j] Pᵢ X Qⱼᴴ
+    massless = [1 + np.flatnonzero(links[1:, 1:].any(axis=axis)) for axis in (1, 0)]
+    left = right = _Images(space, [operator.left[i] for i in rows], X.U, C.U, massless[0])
     if not (one_sided := operator.one_sided and X.U is X.V):
-        right = _Images(operator.space, operator.right, X.V, C.V, f, [j for _, j in massless])
-    S = np.zeros((left.width, right.width), np.result_type(X.core, C.core, left.dtype, right.dtype))
-    for i, j in enumerate(operator.partners):
-        weighted = apply(left.weights[i], X.core)
+        right = _Images(space, [operator.right[j] for j in columns], X.V, C.V, massless[1])
+    S = np.zeros((left.width, right.width), np.result_type(operator.dtype, X.dtype, C.dtype))
+    for i, j in zip(*np.nonzero(links), strict=True):
+        weighted = apply(left.weights[i], links[i, j] * X.core)
         S[left.columns[i], right.columns[j]] = herm(apply(right.weights[j], herm(weighted)))
     S[left.columns[-1], right.columns[-1]] = -C.core
     if one_sided and problem.hermitian and is_hermitian(X.core, 0):
@@ -122,8 +123,8 @@ class _Inside:
 
 def _inside(images: _Images) -> _Inside | None:
     """None if E U is too ill-conditioned for its Gram matrix."""
-    T, e = images.columns[images.mass], images.mass
-    G = images.space.sum(sum(np.hstack([herm(W[e]) @ part for part in W]) for W in images.chunks()))
+    T = images.columns[0]
+    G = images.space.sum(sum(np.hstack([herm(W[0]) @ part for part in W]) for W in images.chunks()))
     lengths = np.sqrt(G[:, T].diagonal().real)
     if not (np.isfinite(G).all() and len(lengths) and lengths.all()):
         return None
@@ -138,7 +139,7 @@ def _inside(images: _Images) -> _Inside | None:
 
 def _outside(images: _Images, inside: _Inside, parts: list[Array]) -> Array:
     """What these rows of the outer images have outside E U, up to sign."""
-    outside, start = parts[images.mass] @ inside.outer, 0
+    outside, start = parts[0] @ inside.outer, 0
     for i in images.outer:
         outside[:, start : (start := start + parts[i].shape[1])] -= parts[i]
     return np.asarray(outside)

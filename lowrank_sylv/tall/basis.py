@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.arrays import Array, herm, inner, random_signs
+from ..linalg.dependence import dependence
 from ..linalg.lazy import lazy
 from ..linalg.operators import Factored, Operator, adjoint, apply, dense, project, symmetry
 from .orthogonal import extend
@@ -37,7 +38,10 @@ class Basis:
         self._columns = np.empty((self.rows, min(self.n // 4, _RESERVED)), dtype, order="F")
         self._probe = random_signs(self._rng, self.rows, _PROBES)
 
-        operators = dict(enumerate(factors))
+        # The identity costs nothing, so it comes first whether it is a factor or not.
+        kept, weights = dependence([None, *factors])
+        operators = dict(enumerate([None, *factors][j] for j in kept))
+        self._weights = weights[:, 1:]
         self._identities = [i for i, P in operators.items() if P is None]
         self._factored = {i: P for i, P in operators.items() if isinstance(P, Factored)}
         self._whole = {i: P for i, P in operators.items() if not (P is None or i in self._factored)}
@@ -159,11 +163,21 @@ class Basis:
             P, Q = self._tested_thin[2 * j : 2 * j + 2]
             N = Factored(rows(P), Q[self._probe.shape[1] :])
             small[i] = N if 2 * N.rank < self.size else dense(N)
-        return [*(small[i] for i in sorted(small)), rows(self._tested_thin[-1])]
+
+        def factor(weights: Array) -> Operator:
+            i, *others = used = np.flatnonzero(weights).tolist()
+            if not others and weights[i] == 1:
+                return small[i]
+            I = np.eye(len(C), self.size)
+            return sum(weights[i] * (I if i in self._identities else small[i]) for i in used)
+
+        C = rows(self._tested_thin[-1])
+        return [*map(factor, self._weights.T), C]
 
     def combine(self, Y: list[Array]) -> Array:
         """P₁ Q Y₁ + P₂ Q Y₂ + … + (C's factor) Y₋₁."""
-        plain = sum((Y[i] for i in self._identities), np.zeros_like(Y[0]))
+        Y = [*np.tensordot(self._weights, Y[:-1], 1), Y[-1]]
+        plain = sum(Y[i] for i in self._identities)
         W = self._times(np.hstack([*(Y[i] for i in self._whole), plain]))
         if self._transposed is None:
             parts = np.hsplit(W, len(self._whole) + 1)

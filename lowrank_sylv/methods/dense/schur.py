@@ -17,7 +17,7 @@ from ...problem.clash import SINGULAR_PENCIL, Clash
 from ...problem.operator import SplitOperator, Terms
 from ...problem.transform import quotient
 from ...shifted.pencil import Pencil
-from .coupling import Coupling, single, transformed, two_sided
+from .coupling import Coupling, fewer_terms, single, transformed, two_sided
 from .splitting import LEAST_SHIFT, SHIFTS, TURNS, Splitting
 
 _CLASH = 4 * EPS  # the rounding in a sum of two eigenvalues
@@ -41,7 +41,7 @@ class SchurSplitting(Splitting):
         self._terms = [
             (N * self._factor if self._factor != 1 else N, M) for N, M in operator.coupling
         ]
-        self.coupled = bool(self._terms)
+        self.coupled, self._factors = bool(self._terms), (operator.left[1:], operator.right[1:])
         self._sums = self.left.eigenvalues[:, None] + self.right.eigenvalues.conj()
         if clash := self._find_clash():
             if not self.coupled:
@@ -93,7 +93,10 @@ class SchurSplitting(Splitting):
 
     @lazy
     def _coupling(self) -> Coupling:
-        return Coupling.of(self._terms, self.left, self.right, self.hermitian)
+        # Turned pencils have other masses than those of the equation.
+        fewer = fewer_terms(*self._factors) if self._factor == 1 else None
+        terms, multiple = fewer or (self._terms, 0.0)
+        return Coupling.of(terms, multiple - self.shift, self.left, self.right, self.hermitian)
 
     @lazy
     def _rough_coupling(self) -> Coupling:
@@ -113,7 +116,7 @@ class SchurSplitting(Splitting):
         return np.asarray(half + herm(half if self.hermitian else self.right.times(herm(Y))))
 
     def Pi(self, Y: Array) -> Array:
-        return self._coupling(Y) - self.shift * Y if self.shift else self._coupling(Y)
+        return self._coupling(Y)
 
     def rough_Pi(self, Y: Array) -> Array:
         return self._rough_coupling(single(Y)).astype(Y.dtype)
