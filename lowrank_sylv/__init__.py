@@ -17,7 +17,7 @@ from .methods.lowrank.adaptive import Adaptive
 from .methods.lowrank.adi import ADI
 from .methods.lowrank.glek import GLEK
 from .methods.lowrank.lrck import LRCK
-from .problem.equations import Lyapunov, Stein, Sylvester
+from .problem.equations import Lyapunov, MultiTerm, Stein, Sylvester
 from .problem.solution import Progress, Solution, Status
 from .shifted.user import LinearSolver
 from .solving import prepare, solve
@@ -43,6 +43,7 @@ __all__ = [
     "LinearSolver",
     "LowRank",
     "Lyapunov",
+    "MultiTerm",
     "Neumann",
     "Progress",
     "SingularEquationError",

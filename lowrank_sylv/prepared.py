@@ -4,12 +4,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 from .analysis.attempt import Attempt
+from .analysis.choices import Choices
 from .linalg.arrays import scaled
 from .linalg.machine import one_thread_pool
 from .methods.auto import automatic, named
 from .methods.lowrank import adi
 from .methods.method import Method
-from .problem.equations import Equation, require_equation, routes
+from .problem.equations import Equation, require_equation
+from .problem.route import Routes
 from .problem.solution import Solution
 from .shifted.choice import SolverOption
 from .shifted.pencil import Pencil
@@ -42,9 +44,8 @@ class Prepared:
         require_equation(equation)
         self.method = named(method)
         own = getattr(self.method, "linear_solver", None)
-        self.routes = routes(
-            equation, linear_solver if own is None else own, equilibrate=equilibrate
-        )
+        solver, fixed = linear_solver if own is None else own, self.method is not None
+        self.choices = Choices(equation, solver, fixed=fixed, equilibrate=equilibrate)
 
     def __enter__(self) -> Self:
         return self
@@ -53,7 +54,12 @@ class Prepared:
         self.close()
 
     def close(self) -> None:
-        self.routes.close()
+        self.choices.close()
+
+    @property
+    def routes(self) -> Routes:
+        """Those for the equation's own L, or else for the best that is found."""
+        return self.choices.first.routes
 
     @property
     def pencil(self) -> Pencil:
@@ -64,7 +70,7 @@ class Prepared:
         self, C: Matrix, *, adjoint: bool = False, rtol: float = 1e-9, **options: Any
     ) -> Solution:
         """The options are those of `Attempt`."""
-        return Attempt(self.routes, self.method, C, adjoint, rtol, **options).solution()
+        return Attempt(self.choices, self.method, C, adjoint, rtol, **options).solution()
 
     def steps(
         self,

@@ -21,6 +21,9 @@ def full(P):
 def terms(equation):
     """The pairs (P, Q) for which the left side is Σ P X Qᴴ."""
     n, m = equation.shape
+    if isinstance(equation, ls.MultiTerm):
+        I, J = sp.eye_array(n, format="csr"), sp.eye_array(m, format="csr")
+        return [(I if P is None else P, J if Q is None else Q) for P, Q in equation.terms]
     E = sp.eye_array(n, format="csr") if equation.E is None else equation.E
     F = sp.eye_array(m, format="csr") if equation.F is None else equation.F
     if isinstance(equation, ls.Stein):

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ from ..methods.auto import automatic
 from ..methods.dense.custom import Custom
 from ..methods.method import Method
 from ..problem.clash import Clash
-from ..problem.monitor import Monitor
+from ..problem.monitor import LABORED, Monitor
 from ..problem.operator import SplitOperator, TermOperator
 from ..problem.problem import Posed, Problem
-from ..problem.route import Route, Routes, users_residual
+from ..problem.route import Route, users_residual
 from ..problem.solution import Iterate, Progress, Solution, Status
 from ..shifted.solver import SingularShift
 from ..tall.lowrank import LowRank, Matrix, columns
+from .choices import Choices
 from .failure import STALLS, USABLE, classify, explain
 from .singular import entrywise_floor, is_huge, probe_singularity, refuse
 
@@ -29,6 +31,10 @@ _log = logging.getLogger(__name__)
 _GOOD_START = 0.1  # an iterate with a smaller residual is a better start than the user's guess
 _ALL_MODES = 100  # the unknowns up to which modes that C does not excite are checked too
 _TIGHTENINGS, _MARGIN = 3, 0.3  # runs at a lower tolerance, each aiming this far below the need
+
+
+class _PoorL(Exception):
+    """Ends a run with the equation's own L, for which there is a better one."""
 
 
 class _Outcome(NamedTuple):
@@ -44,7 +50,7 @@ class _Outcome(NamedTuple):
 class Attempt:
     """A right-hand side with the options of `solve`. None as the method is ``"auto"``."""
 
-    routes: Routes
+    choices: Choices
     method: Method | None
     C: Matrix
     adjoint: bool
@@ -57,12 +63,48 @@ class Attempt:
     _solves: int = 0
 
     def solution(self) -> Solution:
-        X, residual, status, method, problem, _ = self._on_either_route()
-        message = explain(problem, method, status, residual, self.rtol)
+        (X, residual, status, method, problem, _), formula = self._with_any_L()
+        message = explain(problem, method, status, residual, self.rtol, formula)
         _log.info("%s", message)
         found_by = method.solver if isinstance(method, Custom) else method
         history = tuple(self._history)
         return Solution(X, residual, status, found_by, history, len(history), self._solves, message)
+
+    def _with_any_L(self) -> tuple[_Outcome, str | None]:
+        """Each L in turn while they stall. The equation's own is left early if it proves poor."""
+        outcomes: list[tuple[_Outcome, str | None]] = []
+        singular = None
+        for choice in self.choices:
+            self.routes, self._is_found = choice.routes, choice.formula is not None
+            self._on_trial = self.choices.is_on_trial(choice)
+            try:
+                outcomes.append((outcome := self._on_either_route(), choice.formula))
+            except _PoorL:
+                continue
+            except SingularEquationError as error:
+                singular = singular or error
+                if self._is_spent:
+                    break
+                continue
+            if outcome.status not in STALLS:
+                return outcomes[-1]
+            if self._is_spent:
+                break
+            self.x0 = outcome.X if outcome.residual < _GOOD_START else self.x0
+        if singular:
+            raise singular
+        return min(outcomes, key=lambda outcome: outcome[0].residual)
+
+    def _observe(self, monitor: Monitor, first: int, progress: Progress) -> bool:
+        """The search for another L costs nothing until a method has labored with the own."""
+        if self.observer and self.observer(progress):
+            return True
+        labored = max(monitor.solves, progress.iteration - first) >= LABORED
+        if self._on_trial and labored and progress.residual**2 > self.rtol and not self._is_spent:
+            self._on_trial = False
+            if self.choices.has_better():
+                raise _PoorL
+        return False
 
     def _on_either_route(self) -> _Outcome:
         """An equation is singular, or unsolved, only if it is so in both kinds of unit."""
@@ -138,7 +180,9 @@ class Attempt:
         for method in methods if best.residual > rtol else []:
             _log.info("Solving a %d × %d equation by %s", *problem.operator.orders, method.name)
             limits, history = method._limits(problem), self._history
-            monitor = Monitor(rtol, limits, self.maxiter, self.max_rank, self.observer, history)
+            monitor = Monitor(rtol, limits, self.maxiter, self.max_rank, None, history)
+            monitor.observer = partial(self._observe, monitor, len(history))
+            monitor.refits = self._is_found
             start = best.X if best.residual < _GOOD_START else problem.guess(self.x0)
             try:
                 result = method._run(problem, monitor, start)

@@ -40,8 +40,15 @@ def classify(problem: Problem, best: Iterate, monitor: Monitor) -> Status:
     return Status.ROUNDING_LIMIT if best.residual <= slack * problem.floor(best.X) else status
 
 
-def explain(problem: Problem, method: Method, status: Status, residual: float, rtol: float) -> str:
-    """The outcome in words, with its likely cause and what to try."""
+def explain(
+    problem: Problem,
+    method: Method,
+    status: Status,
+    residual: float,
+    rtol: float,
+    formula: str | None,
+) -> str:
+    """The outcome in words, with its likely cause and what to try. `formula` is a found L's."""
     outcome = f"{type(method).__name__} reached a residual of {residual:.2e}"
     if status is Status.CONVERGED:
         return f"{outcome}."
@@ -53,6 +60,8 @@ def explain(problem: Problem, method: Method, status: Status, residual: float, r
         )
     if status in (Status.ROUNDING_LIMIT, Status.STOPPED):
         return message
+    if formula:
+        message += f" It took L(X) = {formula}."
     if problem.operator.coupling:
         # The best iterate must not be lost to a failure of the estimate.
         with suppress(LinAlgError, InputError):

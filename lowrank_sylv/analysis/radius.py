@@ -16,12 +16,13 @@ from ..methods.dense.schur import SchurSplitting
 from ..methods.dense.splitting import Splitting
 from ..methods.lowrank.adaptive import ResidualDriven
 from ..methods.lowrank.projected import Approximation, Projection
-from ..problem.equations import Equation, require_equation, routes
+from ..problem.equations import Equation, require_equation
 from ..problem.problem import Problem, flipped
 from ..shifted.pencil import Pencil
 from ..shifted.solver import SingularShift
 from ..tall.lowrank import unchecked
 from ..tall.orthogonal import qr
+from .choices import Choices
 
 _DENSE = 300  # the order up to which ρ comes from the whole equation
 _WHOLE, _PROJECTED = (60, 1e-3), (20, 1e-2)  # Arnoldi's steps and tolerance; the second is repeated
@@ -36,7 +37,8 @@ def spectral_radius(equation: Equation) -> float:
     """An estimate of ρ(L⁻¹Π), where L(X) = A X Fᴴ + E X Bᴴ and Π(X) = Σ Nᵢ X Mᵢᴴ.
 
     The fixed-point iteration converges if ρ < 1, and only then is the solution for a bilinear
-    system a Gramian. For a Stein equation, L(X) = A X Aᴴ − E X Eᴴ.
+    system a Gramian. For a Stein equation, L(X) = A X Aᴴ − E X Eᴴ. For a
+    `MultiTerm`, L is the one that `solve` finds first.
 
     The estimate is a Ritz value, most often right to a few percent. It is 0 with no N terms, and
     infinite if L is found singular.
@@ -48,8 +50,8 @@ def spectral_radius(equation: Equation) -> float:
     1.125
     """
     require_equation(equation)
-    with closing(routes(equation)) as ways:
-        return radius(ways.first.pose(equation.C))
+    with closing(Choices(equation, fixed=True)) as choices:
+        return radius(choices.first.routes.first.pose(equation.C))
 
 
 def radius(problem: Problem) -> float:

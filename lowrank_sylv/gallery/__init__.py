@@ -11,10 +11,19 @@ Sylvester Equations via Preconditioned Alternating Anderson Acceleration*.
 
 from ._control import bilinear_heat, convection_diffusion, damped_chain, heat_3d, rc_ladder
 from ._elliptic import helmholtz, reaction_diffusion, stochastic_galerkin
+from ._multiterm import (
+    convection,
+    mixed_derivatives,
+    optimal_control,
+    space_time,
+    variable_diffusion,
+    vortex,
+)
 from ._synthetic import heat_toeplitz, low_rank_coupling, mimo, random_symmetric
 
 __all__ = [
     "bilinear_heat",
+    "convection",
     "convection_diffusion",
     "damped_chain",
     "heat_3d",
@@ -22,8 +31,13 @@ __all__ = [
     "helmholtz",
     "low_rank_coupling",
     "mimo",
+    "mixed_derivatives",
+    "optimal_control",
     "random_symmetric",
     "rc_ladder",
     "reaction_diffusion",
+    "space_time",
     "stochastic_galerkin",
+    "variable_diffusion",
+    "vortex",
 ]

@@ -11,8 +11,9 @@ from functools import cache
 import numpy as np
 
 from ..linalg.arrays import EPS, Array, herm, norm, random_signs
+from ..linalg.least_squares import Triplets, refits
 from ..linalg.operators import Operator, apply, project, sandwich
-from ..linalg.svd import svd
+from ..linalg.svd import svd, tails
 from ..tall.lowrank import (
     LowRank,
     as_dense,
@@ -22,13 +23,17 @@ from ..tall.lowrank import (
     space_of,
     unchecked,
 )
-from .monitor import Monitor
+from .monitor import LABORED, Monitor
 from .problem import Problem
 from .residual import residual_norm
 from .solution import Iterate, Status
 
 _NOISE = 1.05  # truncation that raises the residual by less than this factor is free
 _AIM, _SECOND_AIM = 0.9, 0.8  # shares of the tolerance, which leave room for the sketch's error
+_REFITTED = 120  # the rank up to which refitting costs a fraction of a solve
+_PROMISING = 0.85  # refitting must have room to leave at most this share of the columns
+_SPARE = 4  # singular vectors past the rank, from which a refit may also draw
+_CONFIRMED = 2  # refits whose true residual is taken before the SVD has its turn
 _PROBES = 32  # random columns on each side, which give a norm within a few percent
 
 
@@ -47,6 +52,12 @@ class Sketch:
         # The trace of Ψᴴ R Ψ measures the trace of R, and not its norm.
         trace = abs(np.trace(R[-self.shared :, -self.shared :])) if self.shared else 0.0
         return max(norm(R) ** 2 - trace**2 / max(self.shared, 1), 0.0) ** 0.5  # type: ignore[no-any-return]
+
+    def stacked(self, U: Array, V: Array) -> tuple[Array, Array]:
+        """The products P U and Q V of all terms."""
+        return np.array([apply(P, U) for P, _ in self.terms]), np.array(
+            [apply(Q, V) for _, Q in self.terms]
+        )
 
     def truncations(self, U: Array, s: Array, V: Array) -> Callable[[int], float]:
         """The norm for Y = U diag(s) Vᴴ cut to a given rank."""
@@ -69,27 +80,60 @@ def compress(
     problem: Problem,
     monitor: Monitor,
     bases: tuple[Array | None, Array | None],
-    triplets: tuple[Array, Array, Array],
+    triplets: Triplets,
     sketch: Sketch,
 ) -> Iterate:
     """Truncate X = (Q U) diag(s) (Z V)ᴴ, given the bases Q, Z and the triplets U, s, V."""
-    (Q, Z), (U, s, V) = bases, triplets
+    U, s, V = triplets
     size = sketch.truncations(U, s, V)
     tolerance, untruncated = monitor.rtol * problem.norm_C, size(len(s))
     aim = _AIM * tolerance
+    if untruncated < aim and (monitor.refits or monitor.solves >= LABORED):
+        rank = bisect_left(range(len(s)), True, key=lambda r: size(r) <= aim)
+        for W, t, T in _refitted(problem, sketch, triplets, rank, aim)[: -_CONFIRMED - 1 : -1]:
+            if len(t) <= (monitor.max_rank or rank):
+                X = _assembled(problem, bases, (W, t, T), len(t))
+                if (residual := residual_norm(problem, X)) <= tolerance:
+                    return Iterate(X, residual / problem.norm_C)
     while True:
         aim = max(aim, _NOISE * untruncated)
         needed = bisect_left(range(len(s)), True, key=lambda r, aim=aim: size(r) <= aim)  # type: ignore[misc]
         r = min(needed, monitor.max_rank or needed)
-        left = apply(Q, U[:, :r])
-        right = left if Z is Q and V is U else apply(Z, V[:, :r])
-        X = unchecked(left, right, np.diag(s[:r]), problem.operator.space)
+        X = _assembled(problem, bases, triplets, r)
         residual = residual_norm(problem, X)
         if residual > tolerance and r < needed:
             monitor.status = monitor.status if monitor.status is Status.STOPPED else Status.MAX_RANK
         if residual <= tolerance or r < needed or size(r) <= _NOISE * untruncated:
             return Iterate(X, residual / problem.norm_C)
         aim = size(r) * _SECOND_AIM * tolerance / residual
+
+
+def _assembled(
+    problem: Problem, bases: tuple[Array | None, Array | None], triplets: Triplets, r: int
+) -> LowRank:
+    (Q, Z), (U, s, V) = bases, triplets
+    left = apply(Q, U[:, :r])
+    right = left if Z is Q and V is U else apply(Z, V[:, :r])
+    return unchecked(left, right, np.diag(s[:r]), problem.operator.space)
+
+
+def _refitted(
+    problem: Problem, sketch: Sketch, triplets: Triplets, rank: int, aim: float
+) -> list[Triplets]:
+    """Matrices of falling rank that meet the aim, which the SVD does at `rank`.
+
+    The SVD drops what is small in X. In a stiff equation that is not what is small in the residual.
+    """
+    U, s, V = triplets
+    k = min(rank + _SPARE, len(s))
+    dropped = tails(s)
+    # No matrix of less rank than this is even close enough to X.
+    least = np.count_nonzero(dropped > dropped[0] * aim / problem.norm_C)
+    if rank > _REFITTED or least > _PROMISING * rank or k > min(sketch.C.shape):
+        return []
+    P, Q = sketch.stacked(U[:, :k], V[:, :k])
+    found = refits(P, Q, sketch.C, s[:k], rank, aim, hermitian=V is U)
+    return [(left := U[:, :k] @ W, t, left if T is W else V[:, :k] @ T) for W, t, T in found]
 
 
 def compress_dense(problem: Problem, monitor: Monitor, X: Array) -> Iterate:

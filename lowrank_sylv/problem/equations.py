@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError
-from ..linalg.arrays import Array, herm, norm
-from ..linalg.checks import as_array, as_sparse, describe, require_shape
+from ..linalg.arrays import Array, herm
+from ..linalg.checks import describe, require_shape
 from ..linalg.operators import (
     Factored,
     Operator,
@@ -20,19 +19,19 @@ from ..linalg.operators import (
 )
 from ..shifted.choice import SolverOption
 from ..tall.lowrank import LowRank, Matrix, copied, space_of
+from .arguments import coefficients, matrix, term_list
 from .operator import Factors, SplitOperator, TermOperator
+from .regrouping import Names
 from .route import Route, Routes, users_residual
 from .transform import IDENTITY, Cayley, Transform
-
-_LARGEST = 2.0**1021  # the norm of a factor from which a sum of two may overflow
 
 
 class Equation:
     """What all kinds of equation share. An equation holds copies of the arrays it was given."""
 
-    A: Operator
-    B: Operator
     C: Array | LowRank
+    A: Operator  # a `MultiTerm` has `terms` in place of this and the rest
+    B: Operator
     N: tuple[Operator, ...]
     M: tuple[Operator, ...]
     E: Operator
@@ -53,7 +52,15 @@ class Equation:
 
     def __repr__(self) -> str:
         form = f"rank {self.C.rank}" if isinstance(self.C, LowRank) else "dense"
-        return f"<{type(self).__name__} {describe(self.shape)}, {len(self.N)} N terms, C {form}>"
+        return f"<{type(self).__name__} {describe(self.shape)}, {self._count}, C {form}>"
+
+    @property
+    def _count(self) -> str:
+        return f"{len(self.N)} N terms"
+
+    @property
+    def _shaped_by(self) -> str:
+        return "A" if self.B is self.A else "A and B"
 
     def _operator(self, linear_solver: SolverOption = None) -> TermOperator:
         """The user's own terms, by which an X is judged."""
@@ -63,8 +70,16 @@ class Equation:
             right = left if all(map(same, left, right)) else right
         return SplitOperator.of(left, right, space_of(self.C), linear_solver)
 
-    def _split(self) -> Transform:
-        """What makes a `SplitOperator` of those terms."""
+    def _names(self) -> Names:
+        """What the user calls the factors of that operator."""
+        sides = "AEN", "AEN" if self.B is self.A and self.M is self.N else "BFM"
+        left, right = (
+            [A, E, *(f"{N}[{i}]" for i in range(len(self.N)))] for A, E, N in map(tuple, sides)
+        )
+        return left, right
+
+    def _split(self) -> Transform | None:
+        """What makes a `SplitOperator` of those terms, if the equation has an L of its own."""
         return IDENTITY
 
 
@@ -96,8 +111,8 @@ class Sylvester(Equation):
     def __init__(
         self, A: Any, B: Any, C: Any, *, N: Any = (), M: Any = (), E: Any = None, F: Any = None
     ) -> None:
-        self.A, self.E, self.N = _coefficients("AEN", A, E, N)
-        self.B, self.F, self.M = _coefficients("BFM", B, F, M)
+        self.A, self.E, self.N = coefficients("AEN", A, E, N)
+        self.B, self.F, self.M = coefficients("BFM", B, F, M)
         if len(self.N) != len(self.M):
             raise InputError(
                 f"N has {len(self.N)} terms and M has {len(self.M)}. Each term Nᵢ X Mᵢᴴ needs both."
@@ -109,7 +124,7 @@ class _OneSided(Equation):
     """An equation with the same coefficients on both sides of X."""
 
     def __init__(self, A: Any, C: Any, *, N: Any = (), E: Any = None) -> None:
-        self.A, self.E, self.N = self.B, self.F, self.M = _coefficients("AEN", A, E, N)
+        self.A, self.E, self.N = self.B, self.F, self.M = coefficients("AEN", A, E, N)
         self.C = copied(unknown(self, "C", C))
 
 
@@ -152,17 +167,86 @@ class Stein(_OneSided):
         return Cayley()
 
 
+class MultiTerm(Equation):
+    """The equation Σ Pᵢ X Qᵢᴴ = C for an n × m matrix X, with its terms in any order.
+
+    The solver finds a two-term operator L to precondition it, in general a combination of terms.
+
+    Parameters
+    ----------
+    terms : sequence of pairs (P, Q)
+        Each P is n × n and each Q is m × m: an array_like, a sparse matrix, a LinearOperator, a
+        `LowRank`, or None for an identity.
+    C : (n, m) array_like or LowRank
+        The solution comes in the same form.
+
+    Examples
+    --------
+    >>> from lowrank_sylv import solve
+    >>> T, D = [[2, -1], [-1, 2]], [[1, 0], [0, 3]]
+    >>> equation = MultiTerm([(D, D), (None, T), (T, None)], [[1, 0], [2, 1]])
+    >>> equation.residual(solve(equation).X) < 1e-9
+    True
+    """
+
+    terms: tuple[tuple[Operator, Operator], ...]
+
+    def __init__(self, terms: Any, C: Any) -> None:
+        self.C = copied(matrix("C", C))
+        self.terms = term_list(terms, self.C.shape)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of X."""
+        n, m = self.C.shape
+        return n, m
+
+    @property
+    def _count(self) -> str:
+        return f"{len(self.terms)} term" + "s" * (len(self.terms) > 1)
+
+    @property
+    def _shaped_by(self) -> str:
+        return "the terms"
+
+    def _operator(self, linear_solver: SolverOption = None) -> TermOperator:
+        left, right = (tuple(map(_stored, side)) for side in zip(*self.terms, strict=True))
+        partners = tuple(range(len(left)))
+        return TermOperator(left, right, partners, self.shape, space_of(self.C), linear_solver)
+
+    def _names(self) -> Names:
+        left, right = ([f"{name}[{i}]" for i in range(len(self.terms))] for name in "PQ")
+        return left, right
+
+    def _split(self) -> None:
+        return None
+
+
 def require_equation(equation: object) -> None:
     if not isinstance(equation, Equation):
         raise InputError(
-            f"equation must be a Sylvester, Lyapunov or Stein, not {type(equation).__name__}."
+            f"equation must be a Sylvester, Lyapunov, Stein or MultiTerm, not "
+            f"{type(equation).__name__}."
         )
 
 
-def routes(
-    equation: Equation, linear_solver: SolverOption = None, *, equilibrate: bool = True
-) -> Routes:
-    return Routes(equation._operator(linear_solver), equation._split(), equilibrate=equilibrate)
+def stated(
+    equation: Equation, linear_solver: SolverOption = None
+) -> tuple[TermOperator, Transform | None]:
+    """The user's own terms, and what makes a `SplitOperator` of them if the equation has an L."""
+    return equation._operator(linear_solver), equation._split()
+
+
+def routes(equation: Equation) -> Routes:
+    """Those for the equation's own L."""
+    operator, split = stated(equation)
+    if split is None:
+        raise InputError("A MultiTerm has no L of its own. Pass it to solve, with this method.")
+    return Routes(operator, split)
+
+
+def factor_names(equation: Equation) -> Names:
+    return equation._names()
 
 
 def snapshot(equation: Equation) -> Equation:
@@ -186,82 +270,9 @@ def snapshot(equation: Equation) -> Equation:
 
 def unknown(equation: Equation, name: str, X: Any) -> Matrix:
     """Check a matrix that has the shape of X."""
-    if not isinstance(X, LowRank):
-        X = as_array(name, X, f"Pass {name} as a LowRank(U, V), which is never formed.")
-    require_shape(name, X, equation.shape, "A" if equation.B is equation.A else "A and B")
-    result: Matrix = X
-    return result
-
-
-def _coefficients(
-    names: str, A: Any, E: Any, N: Any
-) -> tuple[Operator, Operator, tuple[Operator, ...]]:
-    """Check the matrices that act on one side of X."""
-    A = _operator(names[0], A)
-    if A.shape[0] != A.shape[1] or A.shape[0] == 0:
-        raise InputError(f"{names[0]} must be square and not empty, but is {describe(A.shape)}.")
-
-    def like_A(name: str, value: Any) -> Operator:
-        value = _operator(name, value)
-        require_shape(name, value, tuple(A.shape), names[0])
-        return value
-
-    terms = tuple(like_A(f"{names[2]}[{i}]", term) for i, term in enumerate(_terms(names[2], N)))
-    return A, None if E is None else like_A(names[1], E), terms
-
-
-def _operator(name: str, value: Any) -> Operator:
-    if isinstance(value, LowRank):
-        return copied(value)
-    if isinstance(value, LinearOperator):
-        _probe(name, value)
-        return value
-    P: Operator = as_sparse(name, value) if sp.issparse(value) else copied(as_array(name, value))
-    if not norm(P if isinstance(P, np.ndarray) else P.data) * max(P.shape) ** 0.5 < _LARGEST:
-        raise InputError(f"{name} is so large that its norm may overflow. Scale the equation down.")
-    return P
-
-
-def _probe(name: str, operator: Any) -> None:
-    """Check what one product can tell of a ``LinearOperator``."""
-    if operator.dtype is None:
-        raise InputError(f"{name} is a LinearOperator with no dtype. Give it float or complex.")
-    try:
-        image = operator @ np.ones((operator.shape[1], 1), np.result_type(operator.dtype, float))
-    except ValueError as error:
-        raise InputError(f"{name} cannot be applied to a column: {error}") from error
-    if np.size(image) != operator.shape[0]:  # SciPy 1.18 leaves this check to us
-        raise InputError(
-            f"{name} cannot be applied to a column: it returns {np.size(image)} entries, and not "
-            f"{operator.shape[0]}."
-        )
-    if not np.isfinite(image).all():
-        raise InputError(f"{name} returns NaN or infinite entries.")
-    if np.iscomplexobj(image) and operator.dtype.kind != "c" and image.imag.any():
-        raise InputError(f"{name} has a real dtype, but returns complex numbers. Make it complex.")
-
-
-def _terms(name: str, value: Any) -> list[Any]:
-    """A single matrix is one term, never a list of its rows."""
-    if value is None:
-        return []
-    if isinstance(value, np.ndarray) and value.dtype == object and value.size:
-        value = list(value.ravel()) if _depth(value.flat[0]) else value.tolist()
-    if hasattr(value, "shape") or np.isscalar(value):
-        return list(value) if _depth(value) == 3 or np.shape(value) == (0,) else [value]
-    try:
-        items = list(value)
-    except TypeError as error:
-        raise InputError(
-            f"{name} must be a matrix or a sequence of matrices, not {type(value).__name__}."
-        ) from error
-    return [items] if items and all(_depth(item) == 1 for item in items) else items
-
-
-def _depth(value: Any) -> int:
-    if isinstance(value, list | tuple):
-        return 1 + (_depth(value[0]) if value else 0)
-    return len(getattr(value, "shape", ()))
+    checked = matrix(name, X)
+    require_shape(name, checked, equation.shape, equation._shaped_by)
+    return checked
 
 
 def _factors(A: Operator, E: Operator, N: tuple[Operator, ...]) -> Factors:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from .solution import Progress, Status
 
+LABORED = 60  # solves with L, which an equation with a good L seldom needs for half its digits
 _GAIN = 0.99  # a residual must fall by this factor to count as a new best
 _NEAR_FLOOR = 10  # within this factor of rounding, a residual mostly wanders
 _GAIN_AT_FLOOR, _PATIENCE_AT_FLOOR = 0.7, 3  # so only a clear gain counts, and waiting is useless
@@ -37,6 +38,7 @@ class Monitor:
     history: list[float] = field(default_factory=list)
     solves: int = 0
     status: Status | None = None
+    refits: bool = False  # whether to work for a lower rank even after a quick solve
 
     def __post_init__(self) -> None:
         self._last = self.maxiter or len(self.history) + self.limits.maxiter

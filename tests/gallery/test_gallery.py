@@ -8,6 +8,8 @@ from scipy.sparse.linalg import LinearOperator, eigs, splu
 from lowrank_sylv import InputError, gallery
 from lowrank_sylv.gallery._control import _bilinear_heat_matrices
 
+from .test_multiterm import SHAPES as LISTS_OF_TERMS
+
 # name: (a small size, options, the shape of X there, the shape of X at the default size)
 CASES = {
     "bilinear_heat": (3, {}, (9, 9), (40_000, 40_000)),
@@ -24,7 +26,9 @@ CASES = {
     "stochastic_galerkin": (3, {"terms": 3, "degree": 2}, (9, 10), (16_129, 1001)),
 }
 FULL = {"low_rank_coupling", "random_symmetric"}
-every_problem = pytest.mark.parametrize("name", gallery.__all__)
+every_problem = pytest.mark.parametrize(
+    "name", sorted(set(gallery.__all__) - LISTS_OF_TERMS.keys())
+)
 
 
 def small(name, **more):

@@ -1,0 +1,97 @@
+"""Finding L: each candidate is tried on a small model of the operator, and the best go first."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import SingularEquationError
+from ..linalg.arrays import Array
+from ..linalg.machine import one_thread_pool
+from ..linalg.operators import apply
+from ..methods.dense.gmres import GMRES
+from ..problem.links import Links, Span
+from ..problem.monitor import Limits, Monitor
+from ..problem.operator import SplitOperator, TermOperator
+from ..problem.problem import Posed
+from ..problem.regrouping import Regrouping
+from ..tall.space import TallSpace
+from .crosses import crosses, largest_link, whole
+from .probes import probes, smoothen
+
+_DIGITS = 4  # that GMRES is to gain on the model: enough to get past its slow start
+_STEPS = 100  # on the model; a candidate that needs more is ranked by its rate so far
+_CLEARLY = 1.3  # a candidate must be this much quicker to pass one that keeps more structure
+_ONE_TERM = 0.75  # one term needs one pole, and cannot be singular where the model does not look
+_TWO_SIDED = 2.0  # an L that does not keep X Hermitian needs a second basis
+_WORTH_CHANGING = 2.0  # and this much quicker than the user's L to be worth starting again
+
+
+class Found(NamedTuple):
+    candidates: list[Regrouping]  # the best first
+    is_better: bool  # whether that is clearly better than the operator's own L
+
+
+def search(operator: TermOperator) -> Found:
+    """It takes a few factorizations on each side, and none for an operator of two terms."""
+    links = Links.of(operator)
+    if not links.weights.any():
+        raise SingularEquationError("The terms cancel: the left side is zero for every X.")
+    left, right = probes(links, operator.space)
+    W = links.usable
+    if min(W.any(axis=0).sum(), W.any(axis=1).sum()) <= 2:
+        L = whole(links, left, right)
+        return Found([L], is_better=L.weights[0].shape[1] == 2)
+    with one_thread_pool():
+        model = _Model(links, smoothen(left, right, W, operator), operator.space)
+        ranked: list[tuple[float, Regrouping]] = []
+        for L in crosses(links, left, right):
+            penalty = _ONE_TERM if L.is_one_term else _CLEARLY if ranked else 1.0
+            penalty *= _TWO_SIDED if operator.one_sided and not L.one_sided else 1.0
+            most = min([_STEPS, *(steps for steps, _ in ranked)]) / penalty
+            ranked.append((penalty * model.steps(model.split(L), most), L))
+        ranked.sort(key=lambda entry: entry[0])
+        if not ranked:  # the probes saw nothing but zeros
+            return Found([largest_link(links, left, right)], is_better=False)
+        if not isinstance(operator, SplitOperator):
+            return Found([L for _, L in ranked], is_better=False)
+        bar = _WORTH_CHANGING * ranked[0][0]
+        own = model.steps(model.projected(operator), min(bar, _WORTH_CHANGING * _STEPS))
+    return Found([L for _, L in ranked], is_better=own > bar)
+
+
+class _Model:
+    """The operator projected on the bases of the probes."""
+
+    def __init__(self, links: Links, bases: tuple[Array, Array], space: TallSpace) -> None:
+        self.bases, self.space = bases, space
+        left = self._stacked(links.left, bases[0])
+        self.factors = left, left if links.one_sided else self._stacked(links.right, bases[1])
+        self.C = np.random.default_rng(0).standard_normal([Q.shape[1] for Q in bases])
+
+    def _stacked(self, span: Span, Q: Array) -> Array:
+        return np.array([self.space.inner(Q, apply(P, Q)) for P in span.factors])
+
+    def split(self, L: Regrouping) -> SplitOperator:
+        sides = zip(L.weights, self.factors, strict=True)
+        left, right = (tuple(np.tensordot(weights.T, stack, 1)) for weights, stack in sides)
+        return SplitOperator.of(left, right)
+
+    def projected(self, operator: SplitOperator) -> SplitOperator:
+        left, right = (
+            tuple(self.space.inner(Q, apply(P, Q)) for P in factors)
+            for Q, factors in zip(self.bases, (operator.left, operator.right), strict=True)
+        )
+        return SplitOperator.of(left, right)
+
+    def steps(self, operator: SplitOperator, most: float) -> float:
+        """Those that GMRES needs with this L. Past `most`, its rate so far gives an estimate."""
+        monitor = Monitor(10.0**-_DIGITS, Limits(math.ceil(most), patience=math.inf))
+        try:
+            with np.errstate(all="ignore"):
+                residual = GMRES()._run(Posed(operator, self.C), monitor, None).residual
+        except np.linalg.LinAlgError:
+            return math.inf
+        if residual <= monitor.rtol:
+            return len(monitor.history)
+        return math.ceil(most) * _DIGITS / -math.log10(residual) if residual < 1 else math.inf
