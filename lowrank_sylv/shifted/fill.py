@@ -20,15 +20,14 @@ _LEAF = 200  # nodes of a piece that is not cut further
 _HUB = 10  # a node with this many times the mean degree is eliminated last, and makes no fill
 _TREE = 4  # below this many entries a row, a graph has too few cycles to fill its cuts
 _STENCIL = 7  # past this many entries a row, a search's front is thicker than the best cut
-_SAMPLE = 3000  # nodes of a piece that is factored in a fraction of a second
+_SAMPLE = 2500  # nodes of a piece that is factored in a fraction of a second
 _PLANAR = 1  # the square of its longest column for each entry: up to 0.7 in 2D, from 2 in 3D
 _SOLID = 5  # the square of a cut for each entry that even a poor mesh in 2D does not reach
 _BORNE_OUT = 0.2  # the share of its estimated entries that such a piece must really have
 
 
 class _Cut(NamedTuple):
-    piece: Any
-    copies: float  # of such pieces in the graph
+    copies: float  # of the piece that it cuts, in the whole graph
     size: float
     border: float  # the nodes of earlier cuts that the piece touches
 
@@ -44,14 +43,12 @@ class Fill:
         self.separator: float = first.size if first else 0.0
 
     @lazy
-    def _totals(self) -> tuple[float, float, Any]:
-        """The entries, the work, and the largest piece that can serve as a sample."""
-        entries, work, small = self.nonzeros / 2, self.nonzeros / 2, []
-        for piece, copies, size, border in _dissect(_graph(*self._matrices)):
+    def _totals(self) -> tuple[float, float]:
+        entries = work = self.nonzeros / 2
+        for copies, size, border in _dissect(_graph(*self._matrices)):
             entries += copies * size * (size / 2 + border)
             work += copies * size * (size**2 / 3 + size * border + border**2)
-            small += [piece] * (piece.shape[0] <= _SAMPLE)
-        return entries, work, small[0] if small else sp.eye_array(1)
+        return entries, work
 
     def entries(self, matter_from: float = 0.0) -> float:
         """A band's entries bound them, and are given instead if they are too few to matter."""
@@ -71,21 +68,27 @@ class Fill:
     @property
     def is_planar(self) -> bool:
         """Whether it fills like a mesh in 2D, where long edges can make our cuts far too wide."""
-        if self.separator**2 >= _SOLID * self.nonzeros:
-            return False
+        return self.separator**2 < _SOLID * self.nonzeros and self._is_sample_planar
+
+    @property
+    def _is_sample_planar(self) -> bool:
         piece, columns = self._sample
         return bool(columns.max() ** 2 < _PLANAR * piece.nnz)
 
-    @property
+    @lazy
     def is_borne_out(self) -> bool:
         """Whether it fills about as estimated. A network may have far better cuts than we find."""
         piece, columns = self._sample
-        return bool(columns.sum() >= _BORNE_OUT * Fill(piece).entries())
+        return not self._is_sample_planar or columns.sum() >= _BORNE_OUT * Fill(piece).entries()
 
     @lazy
     def _sample(self) -> tuple[Any, Array]:
         """A small piece, and the lengths of the columns of its actual factor."""
-        piece = self._totals[2]
+        graph = _without_hubs(_graph(*self._matrices))
+        order = _sweep(graph)[0]
+        # Around a node from the middle, as the ends of a mesh can be thin.
+        near = breadth_first_order(graph, order[len(order) // 2], return_predecessors=False)
+        piece = graph[near[:_SAMPLE]][:, near[:_SAMPLE]]
         K = sp.csc_array(piece + _SAMPLE * sp.eye_array(piece.shape[0]))
         K.indices, K.indptr = K.indices.astype(np.intc), K.indptr.astype(np.intc)
         lu = splu(K, "MMD_AT_PLUS_A", 0.0, relax=1, options={"SymmetricMode": True})
@@ -101,10 +104,14 @@ def _graph(*matrices: Any) -> Any:
     return sp.csr_array((np.ones(graph.nnz), indices, pointers), shape=graph.shape)
 
 
-def _dissect(graph: Any) -> Iterator[_Cut]:
+def _without_hubs(graph: Any) -> Any:
     degrees = np.diff(graph.indptr)
-    if not (ordinary := degrees <= _HUB * degrees.mean()).all():
-        graph = graph[ordinary][:, ordinary]
+    ordinary = degrees <= _HUB * degrees.mean()
+    return graph if ordinary.all() else graph[ordinary][:, ordinary]
+
+
+def _dissect(graph: Any) -> Iterator[_Cut]:
+    graph = _without_hubs(graph)
     n = graph.shape[0]
     if graph.nnz < _TREE * n or not n:
         return
@@ -116,7 +123,7 @@ def _dissect(graph: Any) -> Iterator[_Cut]:
         if piece is not graph:
             touched[graph[nodes[order]].indices] = True
             touched[nodes] = False
-        yield _Cut(piece, n / len(order), thinning * front, thinning * np.count_nonzero(touched))
+        yield _Cut(n / len(order), thinning * front, thinning * np.count_nonzero(touched))
         half = order[: (len(order) - front) // 2]
         n, nodes, piece = n * (1 - front / len(order)), nodes[half], piece[half][:, half]
 
