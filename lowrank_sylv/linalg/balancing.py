@@ -56,10 +56,19 @@ def perron_root(W: Any) -> float:
 
 
 def _along_a_tree(W: Any) -> Array:
-    """Make W symmetric on a spanning forest, which undoes any units in a symmetric matrix."""
+    """Undoes any units in a symmetric matrix."""
     n, W = W.shape[0], sp.csr_array(W)
     if W.nnz > _MESH_LIKE * n:
         return np.zeros(n)
+    x, largest_jump = symmetrizer(W)
+    # Units make jumps as wide as their whole range. A flow makes small ones that add up.
+    is_units = np.ptp(x) <= 2 * (largest_jump + 1)
+    return x if is_units and np.exp2(-x) @ (W @ np.exp2(x)) < W.sum() else np.zeros(n)
+
+
+def symmetrizer(W: Any) -> tuple[Array, float]:
+    """log₂ D that makes a CSR matrix symmetric on a spanning forest, and its largest jump there."""
+    n = W.shape[0]
     mutual = _graph(W).multiply(_graph(W).T)
     labels = connected_components(_graph(mutual), directed=False)[1]
     # One more node, joined to a node of each component, is the root of them all.
@@ -70,15 +79,12 @@ def _along_a_tree(W: Any) -> Array:
     parent[roots] = roots
     i, jumps = np.flatnonzero(parent != np.arange(n)), np.zeros(n)
     if not len(i):
-        return jumps
+        return jumps, 0.0
     jumps[i] = np.ravel(np.log2(W[i, parent[i]]) - np.log2(W[parent[i], i])) / 2
     x = jumps
     while (parent != parent[parent]).any():  # sums along the paths, doubling their length
         x, parent = x + x[parent], parent[parent]
-    x = x - (np.bincount(labels, x) / np.bincount(labels))[labels]
-    # Units make jumps as wide as their whole range. A flow makes small ones that add up.
-    is_units = np.ptp(x) <= 2 * (np.abs(jumps).max() + 1)
-    return x if is_units and np.exp2(-x) @ (W @ np.exp2(x)) < W.sum() else np.zeros(n)
+    return x - (np.bincount(labels, x) / np.bincount(labels))[labels], np.abs(jumps).max()
 
 
 def _by_sweeps(W: Any) -> Array:

@@ -8,13 +8,16 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from .arrays import Array, herm, hermitian_part, norm
+from .balancing import symmetrizer, times
 from .lazy import lazy
 from .operators import Factored, Operator, apply, bandwidth, dense
-from .schur import eigenvalues, schur
+from .schur import UNLOCKED, eigenvalues, schur
 from .triangular import Triangular
 
 _DEFINITE = 1e-10  # the share of its diagonal entry that a Cholesky pivot of E must keep
 _DIVISIBLE = 1e7  # the condition of E up to which dividing by it leaves digits to refine from
+_MILD = 7  # bits in the range of a similarity; it costs X twice as many, which refinement restores
+_ALONG_A_PATH = 1e-13  # the rounding that a product of many ratios of entries gathers
 
 
 class SingularMass(np.linalg.LinAlgError):
@@ -71,7 +74,22 @@ class SchurForm:
 
 
 def schur_form(A: Operator, E: Operator, hermitian: bool, dtype: np.dtype[Any]) -> SchurForm:
-    return (hermitian and _hermitian(A, E, dtype)) or _general(A, E, dtype)
+    diagonal = _hermitian(A, E, dtype) if hermitian else E is None and _symmetrized(A, dtype)
+    return diagonal or _general(A, E, dtype)
+
+
+def _symmetrized(A: Operator, dtype: np.dtype[Any]) -> SchurForm | None:
+    """None unless A = D S D⁻¹ for a Hermitian S, as with a lumped mass or a mirrored boundary."""
+    if not (sp.issparse(A) and A.shape[0] >= UNLOCKED):
+        return None
+    x = symmetrizer(sp.csr_array(abs(A)))[0]
+    if not np.ptp(x) <= _MILD:
+        return None
+    S = times(1 / (d := np.exp2(x)), A, d)
+    if (abs(S - herm(S)) - _ALONG_A_PATH * abs(S)).max() > 0:
+        return None
+    form, d = _hermitian(sp.csr_array(S + herm(S)) / 2, None, dtype), d[:, None]
+    return form and SchurForm(form.T, d * form.Z, form.W / d)
 
 
 def _hermitian(A: Operator, E: Operator, dtype: np.dtype[Any]) -> SchurForm | None:

@@ -169,3 +169,15 @@ def test_badly_scaled_oscillator():
     equation = ls.Lyapunov(A, -b @ b.T)
     check(equation, solution := ls.solve(equation, "gmres"), 1e-9)
     np.testing.assert_allclose(solution.X, kronecker_solve(equation), rtol=1e-6)
+
+
+@pytest.mark.parametrize("field", [float, complex])
+def test_a_matrix_that_a_diagonal_makes_hermitian_needs_no_schur_form(field, monkeypatch):
+    monkeypatch.setattr("lowrank_sylv.linalg.schur_form.schur", lambda A: pytest.fail("Schur"))
+    base = random_equation(n=130, m=110, count=1, field=field, sparse=True, hermitian=True)
+    A, B = (sp.diags_array(2 + np.cos(np.arange(P.shape[0]))) @ P for P in (base.A, base.B))
+    equation = ls.Sylvester(A, B, base.C, N=base.N, M=base.M)
+    adjoint = ls.Sylvester(A.conj().T, B.conj().T, base.C, N=base.N, M=base.M)
+    with ls.prepare(equation) as solver:
+        check(equation, solver.solve(base.C, rtol=1e-13), 1e-13)
+        check(adjoint, solver.solve(base.C, adjoint=True, rtol=1e-13), 1e-13)
