@@ -1,29 +1,27 @@
 """Direct solvers for A + σ E."""
 
 import logging
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ..errors import InputError
-from ..linalg.arrays import Array
 from ..linalg.lazy import lazy
 from ..linalg.machine import memory, require_memory
-from ..linalg.operators import MADE_DENSE, Operator, bandwidth, dense, is_matrix, symmetry
-from .solver import NARROW, BlockSolve, ShiftedSolver
+from ..linalg.operators import MADE_DENSE, Operator, dense, is_matrix, symmetry
+from .banded import Band, dense_lu
+from .banded import Solve as Solve
+from .solver import BlockSolve, ShiftedSolver
 
 if TYPE_CHECKING:
     from .pencil import Pencil
 
-Solve: TypeAlias = Callable[..., Array]
 
 _log = logging.getLogger(__name__)
 
@@ -105,18 +103,17 @@ class Direct:
         return symmetry(self.A) == 1 and symmetry(self.E) == 1
 
     @lazy
-    def _bandwidth(self) -> int:
-        return max(bandwidth(self.A), bandwidth(self.E))
+    def _band(self) -> Band | None:
+        return Band.of(self.A, self.E)
 
     def factor(self, shift: complex) -> Solve:
-        K = self.A + shift * self.E
-        if not sp.issparse(K) or K.shape[0] < _LEAST_SPARSE:
-            return _dense(K.toarray() if sp.issparse(K) else np.asarray(K))
+        A, E = self.A, self.E
+        if not (sp.issparse(A) and sp.issparse(E)) or A.shape[0] < _LEAST_SPARSE:
+            return dense_lu(dense(A) + shift * dense(E))
         hermitian = self._hermitian and shift.imag == 0
-        if self._bandwidth <= 1:
-            return (hermitian and _definite_tridiagonal(K)) or _tridiagonal(K)
-        if self._bandwidth <= NARROW:
-            return _banded(K, self._bandwidth)
+        if self._band:
+            return self._band.factor(shift, hermitian)
+        K = A + shift * E
         return (hermitian and self._cholmod(K)) or _superlu(K)
 
     def _cholmod(self, K: Any) -> Solve | None:
@@ -188,42 +185,3 @@ def _superlu(K: Any) -> Solve:
             raise np.linalg.LinAlgError("The matrix is singular.") from error
         raise
     return lambda b, adjoint=False: lu.solve(b, "H" if adjoint else "N")
-
-
-def _lapack(name: str, *arrays: Array, **options: Any) -> list[Any]:
-    *results, info = get_lapack_funcs(name, arrays[:1])(*arrays, **options)
-    if info:
-        raise np.linalg.LinAlgError("The matrix is singular.")
-    return list(results)
-
-
-def _dense(K: Array) -> Solve:
-    lu = _lapack("getrf", K)
-    return lambda b, adjoint=False: _lapack("getrs", *lu, b, trans=2 * adjoint)[0]
-
-
-def _tridiagonal(K: Any) -> Solve:
-    lu = _lapack("gttrf", K.diagonal(-1), K.diagonal(), K.diagonal(1))
-    return lambda b, adjoint=False: _lapack("gttrs", *lu, b, trans="C" if adjoint else "N")[0]
-
-
-def _definite_tridiagonal(K: Any) -> Solve | None:
-    if K.dtype.kind == "c":
-        return None
-    sign = np.sign(K.diagonal()[0])
-    try:
-        d, e = _lapack("pttrf", sign * K.diagonal(), sign * K.diagonal(1))
-    except np.linalg.LinAlgError:
-        return None
-    d *= sign
-    return lambda b, adjoint=False: _lapack("pttrs", d, e, b)[0]
-
-
-def _banded(K: Any, width: int) -> Solve:
-    entries = K.tocoo()
-    bands = np.zeros((3 * width + 1, K.shape[0]), K.dtype, order="F")
-    bands[2 * width + entries.row - entries.col, entries.col] = entries.data
-    lu, pivots = _lapack("gbtrf", bands, kl=width, ku=width)
-    return lambda b, adjoint=False: _lapack(
-        "gbtrs", lu, kl=width, ku=width, b=b, ipiv=pivots, trans=2 * adjoint
-    )[0]
