@@ -66,7 +66,7 @@ def h2_distance(g: Gramians, r: Matrices, rtol: float | None) -> tuple[float, fl
 
 def _difference(s: Matrices, r: Matrices) -> Matrices:
     def beside(M: Operator, small: Array) -> Operator:
-        both = sp.block_diag([M, small], format="csr")
+        both = sp.block_diag([sp.coo_array(M), sp.coo_array(small)], format="csr")
         return sp.csr_array(both) if sp.issparse(s.A) else dense(both)
 
     E = None if s.E is None else beside(s.E, identity_like(r.A))

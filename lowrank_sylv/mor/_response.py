@@ -11,6 +11,7 @@ from ..linalg.arrays import EPS, Array, herm
 from ..linalg.checks import as_array, describe, require_number, require_shape
 from ..linalg.equilibration import Units
 from ..linalg.operators import apply, is_matrix
+from ..shifted.pencil import Pencil
 from ..shifted.solver import SingularShift
 from ._descriptor import require_regular_pencil
 from ._discrete import Recursion
@@ -43,7 +44,7 @@ def response(s: Matrices, omega: Array, dt: float | None = None) -> Array:
         for i, w in enumerate(omega):
             point = 1j * w if dt is None else np.exp(1j * w * dt)
             try:
-                G[i] = s.D - s.space.sum(s.C @ pencil.solver.solve(-point, s.B))
+                G[i] = s.D - s.space.sum(s.C @ _refined_solve(pencil, -point, s.B))
             except SingularShift as error:
                 if is_matrix(s.E):
                     require_regular_pencil(s)
@@ -52,6 +53,15 @@ def response(s: Matrices, omega: Array, dt: float | None = None) -> Array:
                 ) from error
             pencil.solver.keep_recent(0)
     return G
+
+
+def _refined_solve(pencil: Pencil, shift: complex, B: Array) -> Array:
+    """Pivots depend on the units. One step of refinement makes the solution independent of both."""
+    X = pencil.solver.solve(shift, B)
+    if not pencil.solver.exact:
+        return X
+    residual = B - apply(pencil.A, X) - shift * apply(pencil.E, X)
+    return np.asarray(X + pencil.solver.solve(shift, residual))
 
 
 def simulate(

@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 from scipy.linalg import solve_banded
 
@@ -137,6 +138,16 @@ def test_no_bound_is_false():
     print(dict(counts), "largest error / bound:", max(ratio for _, ratio in outcomes.values()))
     assert not {seed: o for seed, o in outcomes.items() if o[0] in ("false", "silent")}
     assert counts["true"] >= 0.9 * DRAWS
+
+
+@pytest.mark.parametrize("seed", [1346, 1450])
+def test_the_response_keeps_its_digits_in_units_that_mislead_the_pivots(seed):
+    rng = np.random.default_rng(seed)
+    *natural, poles = draw(rng)
+    s, rows, columns, time = in_random_units(rng, *natural)
+    omega = time * np.append(0, poles.imag)
+    G = banded_response(s, rows, columns)(omega)
+    assert peak(s.frequency_response(omega) - G) <= 1e-10 * peak(G)
 
 
 def test_gramians_of_full_rank_just_above_the_small_systems():
