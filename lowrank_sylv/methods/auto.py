@@ -10,12 +10,16 @@ from .dense.kronecker import Kronecker
 from .dense.registry import DENSE
 from .lowrank.adaptive import Adaptive
 from .lowrank.adi import ADI
+from .lowrank.arnoldi import Arnoldi, is_worth_a_trial
 from .lowrank.commutators import is_promising
 from .lowrank.glek import GLEK
 from .lowrank.lrck import LRCK
 from .method import Method
 
-METHODS: dict[str, type[Method]] = {**DENSE, **{m.name: m for m in (LRCK, Adaptive, ADI, GLEK)}}
+METHODS: dict[str, type[Method]] = {
+    **DENSE,
+    **{m.name: m for m in (LRCK, Adaptive, ADI, GLEK, Arnoldi)},
+}
 
 _KRONECKER = 6400  # the unknowns whose LU takes a few seconds, as a last resort
 _DENSE_FIRST = 200  # the order up to which a Schur form beats any low-rank method
@@ -47,7 +51,7 @@ def automatic(problem: Problem) -> list[Method]:
         return dense
     low_rank: list[Method] = [Adaptive()]
     if not operator.coupling:
-        low_rank.insert(0, ADI())
+        low_rank[:0] = [Arnoldi(trial=True), ADI()] if is_worth_a_trial(operator) else [ADI()]
     elif is_promising(operator):
         low_rank.insert(0, LRCK(inner="gmres"))
     return low_rank + (dense if n <= _DENSE_LAST or is_thin(n, m) else [])
