@@ -16,9 +16,13 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from rows import CHOLMOD, ROWS, SIZES
+import rows
+import rows_3d
+from rows import CHOLMOD, SIZES
 
 import lowrank_sylv as ls
+
+ROWS = rows.ROWS | rows_3d.ROWS
 
 _state: dict = {}
 
@@ -51,8 +55,10 @@ def judged() -> tuple[float, str, str]:
 
 def residual(equation, X) -> float:
     """From arrays or by Householder QR, with none of the library's code."""
-    A, B, C, E, F = (getattr(equation, name) for name in "ABCEF")
-    terms = [(A, F), (E, B), *zip(equation.N, equation.M, strict=True)]
+    C, terms = equation.C, getattr(equation, "terms", None)
+    if terms is None:
+        A, B, E, F = (getattr(equation, name) for name in "ABEF")
+        terms = [(A, F), (E, B), *zip(equation.N, equation.M, strict=True)]
 
     def times(P, W):
         return W if P is None else P @ W
@@ -139,8 +145,8 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="a file for time and memory against n")
     options = parser.parse_args()
     scaling = [f"mimo-{n}" for n in SIZES]
-    rows = list(dict.fromkeys(options.rows + (scaling if options.plot else [])))
-    if unknown := set(rows) - set(ROWS):
+    chosen = list(dict.fromkeys(options.rows + (scaling if options.plot else [])))
+    if unknown := set(chosen) - set(ROWS):
         parser.error(f"no such rows: {', '.join(unknown)}")
 
     print(
@@ -148,7 +154,7 @@ def main() -> None:
     )
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     results = {}
-    for row in rows:
+    for row in chosen:
         try:
             results[row] = measure(row, options.repeats, options.budget)
         except FileNotFoundError as error:
