@@ -61,7 +61,7 @@ def composite_cube(k: int = 36, *, bilinear: bool = False) -> mor.System:
     """
     K, E, surfaces = _composite_parts(k)
     B = np.column_stack([R @ np.ones(k**3) for R in surfaces])
-    N = [-R for R in surfaces] if bilinear else []
+    N = [-0.2 * R for R in surfaces] if bilinear else []  # ρ grows as the mesh is refined
     return mor.System(-(K + 5 * sum(surfaces)), B, B.T, E=E, N=N)
 
 
