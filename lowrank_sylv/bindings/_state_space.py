@@ -1,7 +1,5 @@
 """What the state-space classes of other libraries have in common."""
 
-from typing import Any
-
 import numpy as np
 
 from ..errors import InputError
@@ -9,23 +7,13 @@ from ..linalg.arrays import Array
 from ..linalg.machine import require_memory
 from ..linalg.operators import dense
 from ..mor import System
-from ..mor.support import coupling, require_regular_mass, require_system
+from ..mor.support import coupling, regular_system, require_system
 
 _DENSE_COPIES = 4  # of A, while E is divided out
 
 
-def require_continuous(sampling_time: Any) -> None:
-    """True stands for discrete time with no sampling time given."""
-    if sampling_time:
-        dt = "unspecified" if sampling_time is True else sampling_time
-        raise InputError(
-            f"The model is in discrete time (its sampling time is {dt}), and a System "
-            "is in continuous time. Convert it first, or get its Gramians from a Stein equation."
-        )
-
-
 def standard_form(system: System) -> tuple[Array, Array, Array, Array]:
-    """E⁻¹A, E⁻¹B, C and D as new arrays."""
+    """E⁻¹A, E⁻¹B, C and D as new arrays. A singular E is first made regular."""
     require_system(system)
     if coupling(system):
         raise InputError(
@@ -37,7 +25,7 @@ def standard_form(system: System) -> tuple[Array, Array, Array, Array]:
         f"A StateSpace of order {system.order}, which is dense,",
         "Reduce the system first.",
     )
-    require_regular_mass(system.E)
+    system = regular_system(system)
     A, B = dense(system.A), system.B
     if system.E is not None:
         A, B = np.hsplit(np.linalg.solve(dense(system.E), np.hstack([A, B])), [system.order])

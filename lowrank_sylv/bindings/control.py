@@ -4,7 +4,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..mor import System
-from ._state_space import require_continuous, standard_form
+from ._state_space import standard_form
 
 try:
     from control import StateSpace
@@ -15,14 +15,13 @@ __all__ = ["from_control", "to_control"]
 
 
 def from_control(model: Any) -> System:
-    """The `System` of a ``control.StateSpace`` in continuous time."""
+    """The `System` of a ``control.StateSpace``. With dt=None, it is in continuous time."""
     if not isinstance(model, StateSpace):
         raise InputError(
             f"model must be a control.StateSpace, not {type(model).__name__}. "
             "control.ss converts a transfer function."
         )
-    require_continuous(model.dt)
-    return System(model.A, model.B, model.C, D=model.D)
+    return System(model.A, model.B, model.C, D=model.D, dt=model.dt or None)
 
 
 def to_control(system: System) -> Any:
@@ -30,4 +29,4 @@ def to_control(system: System) -> Any:
     matrices = standard_form(system)
     if any(M.imag.any() for M in matrices):
         raise InputError("python-control would drop the imaginary parts. Use to_scipy instead.")
-    return StateSpace(*(M.real for M in matrices), 0, remove_useless_states=False)
+    return StateSpace(*(M.real for M in matrices), system.dt or 0, remove_useless_states=False)

@@ -13,7 +13,6 @@ from ..mor import System
 from ..mor.support import coupling, gramian_factor, is_small, require_system
 from ..problem.equations import Lyapunov, Stein
 from ..tall.lowrank import LowRank
-from ._state_space import require_continuous
 
 try:
     from pymor.models.iosys import BilinearModel, LinearStochasticModel, LTIModel, SecondOrderModel
@@ -67,46 +66,51 @@ class LowRankLyapunovSolver(LyapunovSolverLR):  # type: ignore[misc]
 
 
 def from_pymor(model: Any, mu: Any = None) -> System:
-    """The `System` of an ``LTIModel``, a ``BilinearModel`` or a ``LinearStochasticModel``.
+    """The `System` of an ``LTIModel`` or a second-order, bilinear or linear stochastic model.
 
     `mu` holds the values of its parameters.
     """
-    if isinstance(model, SecondOrderModel):
+    if not isinstance(model, LTIModel | SecondOrderModel | BilinearModel | LinearStochasticModel):
         raise InputError(
-            "The model is of second order, which is not supported. Pass model.to_lti()."
+            "model must be an LTIModel, a SecondOrderModel, a BilinearModel or a "
+            f"LinearStochasticModel, not {type(model).__name__}."
         )
-    if not isinstance(model, LTIModel | BilinearModel | LinearStochasticModel):
-        raise InputError(
-            "model must be an LTIModel, a BilinearModel or a LinearStochasticModel, not "
-            f"{type(model).__name__}."
-        )
-    require_continuous(model.sampling_time)
     if model.parametric and mu is None:
         raise InputError(f"The model has the parameters {model.parameters}. Pass values as mu.")
     try:
         mu = model.parameters.parse(mu)
     except ValueError as error:
         raise InputError(f"mu does not fit the parameters {model.parameters}: {error}") from error
+    dt = model.sampling_time or None
+    if isinstance(model, SecondOrderModel):
+        names = "M", "E", "K", "B", "Cp", "Cv", "D"
+        *parts, Cv, D = (as_matrix(name, getattr(model, name), mu) for name in names)
+        s = System.second_order(*parts, Cv=Cv)
+        return System(s.A, s.B, s.C, D=D, E=s.E, dt=dt)
     A, B, C, D = (as_matrix(name, getattr(model, name), mu) for name in "ABCD")
     N = [as_matrix("N", term, mu) for term in _terms(model)]
-    return System(A, B, C, N=N, D=D, E=_mass(model.E, mu))
+    return System(A, B, C, N=N, D=D, E=_mass(model.E, mu), dt=dt)
 
 
 def to_pymor(system: System) -> Any:
-    """An ``LTIModel`` that uses `LowRankLyapunovSolver`, or with N terms a ``BilinearModel``."""
+    """An ``LTIModel`` that uses `LowRankLyapunovSolver`, or with N terms a ``BilinearModel``.
+
+    A singular E stays as it is. An unspecified sampling time becomes 1.
+    """
     require_system(system)
     A, B, C, D, E = (_operator(getattr(system, name)) for name in "ABCDE")
     D = D if system.D.any() else None
+    dt = float(system.dt or 0)
     if not coupling(system):
         solvers = MatrixEquationSolvers(lyapunov_lr=LowRankLyapunovSolver())
-        return LTIModel(A, B, C, D, E, matrix_equation_solvers=solvers)
+        return LTIModel(A, B, C, D, E, sampling_time=dt, matrix_equation_solvers=solvers)
     if (missing := B.source.dim - len(system.N)) < 0:
         raise InputError(
             f"N has {len(system.N)} terms, but a BilinearModel has one for each of its "
             f"{B.source.dim} inputs. Give B a column, which may be zero, for each."
         )
     N = (*map(_operator, system.N), *[ZeroOperator(A.range, A.source)] * missing)
-    return BilinearModel(A, N, B, C, D, E)
+    return BilinearModel(A, N, B, C, D, E, sampling_time=dt)
 
 
 def _terms(model: Any) -> Any:

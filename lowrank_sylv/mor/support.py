@@ -11,20 +11,25 @@ from ..problem.solution import Status
 from ..tall.lowrank import as_dense
 from . import _matrices, _stability
 from ._bilinear import FULL, Indefinite, square_root, usable
-from ._descriptor import is_singular
+from ._descriptor import Improper, is_singular
 from ._matrices import is_small
 from ._reduction import Reduction
+from ._stability import Unstable
 from ._system import System, require_system
 
 __all__ = [
+    "Improper",
+    "Unstable",
     "coupling",
     "gramian_factor",
+    "hankel_values",
     "is_descriptor",
     "is_small",
+    "is_stable",
+    "kept_modes",
     "outcome",
     "poles",
     "regular_system",
-    "require_regular_mass",
     "require_system",
 ]
 
@@ -52,12 +57,24 @@ def regular_system(system: System) -> System:
     return System(s.A, s.B, s.C, N=s.N, D=s.D, E=s.E, dt=system.dt)
 
 
-def require_regular_mass(E: Operator) -> None:
-    if E is not None and is_singular(_matrices.Matrices(E, E[:, :0], E[:0], (), E[:0, :0], E)):
-        raise InputError(
-            "E is singular, so the system has algebraic constraints, which are not supported. "
-            "Eliminate the algebraic states first."
-        )
+def is_stable(system: System) -> bool:
+    """Whether (A, E) is, by a dense method."""
+    s = system._regular.inner
+    if system.dt is None:
+        return not _stability.instability(s, _stability.poles(s))
+    return bool(abs(_stability.poles(s)).max() < 1)
+
+
+def hankel_values(system: System, *, truncated: bool, keep_unstable: bool) -> Array:
+    """Those by which `balanced_truncation` goes with these options."""
+    if not keep_unstable or coupling(system):
+        return system.hankel_singular_values(truncated=truncated)
+    return system._stable_part(truncated, True).gramians.hankel[1]
+
+
+def kept_modes(reduction: Reduction) -> int:
+    """The number of leading states that are modes of the original, and not stable."""
+    return part.transform.kept if (part := reduction._part()) else 0
 
 
 def gramian_factor(equation: Lyapunov | Stein, method: Any, rtol: float) -> Array:
@@ -88,5 +105,6 @@ def outcome(reduction: Reduction) -> dict[str, Any]:
         "status": status.name,
         "residual": residual,
         "error_bound": reduction.error_bound,
+        "error_estimate": reduction.error_estimate,
         "iterations": reduction.iterations,
     }

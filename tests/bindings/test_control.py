@@ -41,10 +41,8 @@ def test_scipy_simulates_the_same_output():
 def test_what_cannot_be_converted(library):
     with pytest.raises(ls.InputError, match="N terms"):
         library.to(random_system())
-    with pytest.raises(ls.InputError, match="E is singular"):
-        library.to(mor.System(-np.eye(2), [1, 1], [1, 1], E=np.ones((2, 2))))
-    with pytest.raises(ls.InputError, match="discrete time"):
-        library.back(library.StateSpace([[0.5]], [[1]], [[1]], [[0]], dt=0.1))
+    with pytest.raises(ls.InputError, match="improper"):  # G(s) = −s
+        library.to(mor.System(np.eye(2), [0, 1], [1, 0], E=np.eye(2, k=1)))
     with pytest.raises(ls.InputError, match="StateSpace, not System"):
         library.back(random_system())
 

@@ -176,11 +176,18 @@ def test_the_solver_does_not_form_a_feedback(trans, continuous, field):
     assert_allclose(sum(P @ (Q.conj().T @ x) for P, Q in terms), -B @ (B.T @ x), atol=1e-10)
 
 
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_a_second_order_model(dt):
+    rng = np.random.default_rng(0)
+    M, E, K = rng.standard_normal((3, 4, 4))
+    B, (Cp, Cv), D = rng.random((4, 2)), rng.random((2, 3, 4)), rng.random((3, 2))
+    system = from_pymor(SecondOrderModel.from_matrices(M, E, K, B, Cp, Cv, D, sampling_time=dt))
+    s = np.exp(2j * dt) if dt else 2j
+    G = (Cp + s * Cv) @ np.linalg.solve(s * s * M + s * E + K, B) + D
+    assert_allclose(system.frequency_response(2)[0], G, rtol=1e-10)
+
+
 def test_what_cannot_be_converted():
-    with pytest.raises(ls.InputError, match="second order"):
-        from_pymor(SecondOrderModel.from_matrices(*[np.eye(2)] * 5))
-    with pytest.raises(ls.InputError, match="discrete time"):
-        from_pymor(to_pymor(random_system(terms=0)).with_(sampling_time=0.1))
     with pytest.raises(ls.InputError, match="must be an LTIModel"):
         from_pymor(random_system())
     with pytest.raises(ls.InputError, match="N has 4 terms"):
