@@ -28,6 +28,9 @@ _FREQUENCIES = 100  # enough for a smooth curve, as resonances are added
 _TIME_CONSTANTS = 5  # after which a step response is within 1% of its end
 _LEAST_DAMPING = 0.01  # a pole with less would fill the picture with its oscillations
 _TIMES = 501  # six for each period of such a pole
+_MOST_STEPS = 20_000  # of a discrete system, each of which is a solve
+_ROUNDING = 1e-12  # as a share of the largest pole: a smaller one is an integrator's
+_CLEAR = 1e-6  # the relative distance to keep from a pole that may be undamped
 
 
 def convergence(*solutions: Solution, rtol: float | None = None, ax: Axes | None = None) -> Axes:
@@ -86,20 +89,18 @@ def singular_values(X: Any, *, order: int | None = None, ax: Axes | None = None)
 def frequency_response(
     full: System, reduced: System, omega: Any = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw the gains ‖G(iω)‖₂ of two linear systems, and that of their difference.
+    """Draw the gains ‖G‖₂ of two linear systems, and that of their difference.
 
     Parameters
     ----------
     full, reduced : mor.System
     omega : array_like, optional
         Positive frequencies. By default they span the poles of `reduced`, and hit its resonances.
+        In discrete time they end at π/dt.
     ax : matplotlib.axes.Axes, optional
     """
     _require_alike(full, reduced)
-    if omega is None:
-        values = _poles(reduced)
-        grid = np.geomspace(abs(values).min() / _MARGIN, abs(values).max() * _MARGIN, _FREQUENCIES)
-        omega = np.union1d(grid, values.imag[values.imag > abs(values.real)])
+    omega = _frequencies(reduced) if omega is None else omega
     G, Gr = full.frequency_response(omega), reduced.frequency_response(omega)
     ax = _axes(ax, "frequency ω (rad per unit of time)", "gain", log=True)
     curves = [(G, "-", _label("full", full)), (Gr, "--", _label("reduced", reduced))]
@@ -115,26 +116,59 @@ def time_response(
 ) -> Axes:
     """Draw the outputs of two systems, linear or bilinear, that start at rest.
 
+    The norm of their difference has a logarithmic axis of its own, on the right.
+
     Parameters
     ----------
     full, reduced : mor.System
     u, t : optional
         As for `System.simulate`. By default every input is 1, for five times the longest time
-        constant of `reduced`.
+        constant of `reduced`, or that of its fastest growth if that is shorter.
     ax : matplotlib.axes.Axes, optional
     """
     _require_alike(full, reduced)
-    if t is None:
-        values = _poles(reduced)
-        rates = np.maximum(abs(values.real), _LEAST_DAMPING * abs(values))
-        t = np.linspace(0, _TIME_CONSTANTS / rates.min(), _TIMES)
+    t = _times(reduced) if t is None else t
     inputs = (lambda _: np.ones(full.B.shape[1])) if u is None else u
-    y, yr = full.simulate(inputs, t).real, reduced.simulate(inputs, t).real
+    y, yr = full.simulate(inputs, t), reduced.simulate(inputs, t)
     ax = _axes(ax, "time", "step response" if u is None else "output")
-    wide = ax.plot(np.ravel(t), y, linewidth=3, alpha=0.5)
-    dashed = ax.plot(np.ravel(t), yr, "k--", linewidth=1)
-    ax.legend([wide[0], dashed[0]], [_label("full", full), _label("reduced", reduced)])
+    t, style = np.ravel(t), "default" if full.dt is None else "steps-post"
+    wide = ax.plot(t, y.real, linewidth=3, alpha=0.5, drawstyle=style)
+    dashed = ax.plot(t, yr.real, "k--", linewidth=1, drawstyle=style)
+    right: Any = ax.twinx()
+    right.set_ylabel("error", color="C3")
+    right.set_yscale("log")
+    error = _positive(np.linalg.norm(y - yr, axis=1))
+    (dotted,) = right.plot(t, error, "C3:", drawstyle=style, label="error")
+    labels = [_label("full", full), _label("reduced", reduced), "error (right axis)"]
+    ax.legend([wide[0], dashed[0], dotted], labels)
+    ax.figure.sca(ax)
     return ax
+
+
+def nyquist(dt: float) -> float:
+    """The highest frequency to draw in discrete time."""
+    return (1 - _CLEAR) * np.pi / dt
+
+
+def _frequencies(system: System) -> Array:
+    values = _poles(system)
+    low, high = abs(values).min() / _MARGIN, abs(values).max() * _MARGIN
+    if system.dt is not None:
+        high = nyquist(system.dt)
+        low = min(low, high / _MARGIN**2)
+    peaks = values[values.imag > abs(values.real)]
+    omega = peaks.imag * np.where(abs(peaks.real) < _CLEAR * peaks.imag, 1 - _CLEAR, 1)
+    return np.union1d(np.geomspace(low, high, _FREQUENCIES), omega[omega < high])
+
+
+def _times(system: System) -> Array:
+    values = _poles(system)
+    rates = np.maximum(abs(values.real), _LEAST_DAMPING * abs(values))
+    end = _TIME_CONSTANTS / max(rates.min(), values.real.max())
+    if system.dt is None:
+        return np.linspace(0, end, _TIMES)
+    steps = np.clip(end / system.dt, 2 * system.order, _MOST_STEPS)  # a delay has no pole to go by
+    return np.unique(np.linspace(0, steps, _TIMES).round()) * system.dt
 
 
 def _require_alike(full: System, reduced: System) -> None:
@@ -142,12 +176,18 @@ def _require_alike(full: System, reduced: System) -> None:
     require_system(reduced)
     if full.D.shape != reduced.D.shape:
         raise InputError(f"The inputs and outputs of {full!r} and {reduced!r} must match.")
+    if full.dt != reduced.dt:
+        raise InputError(f"The sampling times of {full!r} and {reduced!r} must match.")
 
 
 def _poles(system: System) -> Array:
-    """The poles that set a scale of time."""
-    values = poles(system)
-    return values[values != 0] if values.any() else -np.ones(1)
+    """The poles that set a scale of time, as those of a continuous system."""
+    values = poles(system).astype(complex)
+    if system.dt is not None:
+        values = np.log(values[abs(values) > _ROUNDING]) / system.dt
+    scale = abs(values).max(initial=0.0) if system.dt is None else 1 / system.dt
+    values = values[abs(values) > _ROUNDING * scale]
+    return values if len(values) else -np.ones(1) / (system.dt or 1)
 
 
 def _label(name: str, system: System) -> str:
