@@ -83,7 +83,7 @@ INTERFACE = {
     "lowrank_sylv.io": """
         read_matrix(path, name=None)
         read_solution(path)
-        read_system(path)
+        read_system(path, *, dt=None, collocated=False, pad=False)
         write_solution(path, solution)
         write_system(path, system)
     """,

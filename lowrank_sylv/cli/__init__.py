@@ -12,7 +12,7 @@ from ..errors import AccuracyWarning, ConvergenceError, InputError, SingularEqua
 from ..interrupt import IS_COMMAND
 from . import _example, _info, _reduce, _solve
 from ._report import Exit, complain, print_report
-from ._streams import divert_output, output_diverted
+from ._streams import divert_output, open_closed_streams, output_diverted
 
 __all__ = ["main"]
 
@@ -22,6 +22,7 @@ _EXIT_CODES = "exit codes: 0 success, 1 not converged, 2 bad input, 130 interrup
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, by default the process's, and return its exit code."""
+    open_closed_streams()
     if isinstance(sys.stdout, io.TextIOWrapper):  # messages hold symbols that a code page may lack
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

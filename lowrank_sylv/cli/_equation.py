@@ -4,12 +4,12 @@ import argparse
 import re
 
 from ..errors import InputError
-from ..io.parts import Matrix, Variables, check_roles, orient, require_length, require_supported
+from ..io.parts import Matrix, Variables, check_roles, fitted, orient, require_length
 from ..linalg.arrays import herm
 from ..linalg.checks import as_array, require_shape
 from ..problem.equations import Equation, Lyapunov, Stein, Sylvester
 from ..tall.lowrank import LowRank
-from ._model import add_model_arguments, source
+from ._model import add_model_arguments, complete, source
 
 FORMULAS = {
     "controllability": "A X E' + E X A' + sum Ni X Ni' = -B B'",
@@ -17,6 +17,10 @@ FORMULAS = {
     "lyapunov": "A X E' + E X A' + sum Ni X Ni' = C",
     "sylvester": "A X F' + E X B' + sum Ni X Mi' = C",
     "stein": "A X A' - E X E' + sum Ni X Ni' = C",
+}
+_IN_DISCRETE_TIME = {
+    "controllability": "A X A' - E X E' + sum Ni X Ni' = -B B'",
+    "observability": "A' X A - E' X E + sum Ni' X Ni = -C' C",
 }
 GRAMIANS = ("controllability", "observability")
 _SPELLED_TERMS = 3  # more than these make a formula too long for a line
@@ -33,14 +37,15 @@ EQUATIONS_HELP = "\n".join(
         "With ' for the conjugate transpose, --equation is one of\n",
         *(f"  {kind:<16} {formula}" for kind, formula in FORMULAS.items()),
         "\nBy default the matrices decide: controllability if B is n x m, sylvester if",
-        "B is square and C has its columns, and lyapunov if there is no B.",
+        "B is square and C has its columns, and lyapunov if there is no B. In discrete",
+        "time, the first two are Stein equations, and stein takes the place of lyapunov.",
     ]
 )
 
 
 def add_equation_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--equation", choices=FORMULAS, metavar="KIND", help="see above")
-    add_model_arguments(parser, "ABCEFNM")
+    add_model_arguments(parser, [*"ABCDEFNMK", "Cv"])
     group = parser.add_argument_group("a right-hand side of low rank, C = U V'")
     group.add_argument("-U", metavar="FILE", nargs=1)
     group.add_argument("-V", metavar="FILE", nargs=1, help="by default U")
@@ -52,21 +57,21 @@ def as_equation(model: Variables, args: argparse.Namespace) -> tuple[str, Equati
     stored = model.pop("equation", None)
     if args.equation not in (None, *GRAMIANS):  # an equation that is spelled out has no time
         model.pop("dt", None)
-    require_supported(model, name)
-    model.pop("K", None)
+    model = complete(model, args)
+    discrete = model.pop("dt", None) is not None
     check_roles(model, name, "A", "BCDEFNMUV", "an equation")
     _join_factors(model, has_C=bool(args.C))
-    kind = args.equation or (stored if stored in FORMULAS else _infer(model, name))
+    kind = args.equation or (stored if stored in FORMULAS else _infer(model, name, discrete))
     check_roles(model, name, *_ROLES[kind], f"the {kind} equation {FORMULAS[kind]}")
     try:
-        return kind, _build(kind, model)
+        return kind, _build(kind, model, discrete)
     except InputError as error:
         raise InputError(f"{name} does not fit {FORMULAS[kind]}: {error}") from error
 
 
 def formula(kind: str, equation: Equation) -> str:
     """Write the equation with just the terms that it has."""
-    text = FORMULAS[kind]
+    text = (FORMULAS | (_IN_DISCRETE_TIME if isinstance(equation, Stein) else {}))[kind]
     for name, matrix in (("E", equation.E), ("F", equation.F)):
         if matrix is None:
             text = re.sub(rf"{name}'? (?=X)|(?<=X) {name}'?", "", text)
@@ -90,12 +95,13 @@ def _join_factors(model: Variables, *, has_C: bool) -> None:
         model["C"] = LowRank(U, V)
 
 
-def _infer(model: Variables, name: str) -> str:
+def _infer(model: Variables, name: str, discrete: bool) -> str:
     n = model["A"].shape[0]
     B, C = (model[role].shape if role in model else None for role in "BC")
     if B is None:
-        return "lyapunov" if C in (None, (n, n)) else "observability"
-    if C is None or B[0] != B[1] or "D" in model:
+        square = "stein" if discrete else "lyapunov"
+        return square if C in (None, (n, n)) else "observability"
+    if C is None or B[0] != B[1] or "D" in model or discrete:
         return "controllability"
     if B[0] != n or "F" in model or "M" in model:
         return "sylvester"
@@ -107,7 +113,7 @@ def _infer(model: Variables, name: str) -> str:
     )
 
 
-def _build(kind: str, model: Variables) -> Equation:
+def _build(kind: str, model: Variables, discrete: bool) -> Equation:
     A, E, N = model["A"], model.get("E"), model.get("N", [])
     n = A.shape[0]
     if kind == "sylvester":
@@ -120,12 +126,10 @@ def _build(kind: str, model: Variables) -> Equation:
         require_shape("C", model["C"], (n, n), "A")
         return (Lyapunov if kind == "lyapunov" else Stein)(**model)
     role, axis = ("B", 0) if kind == "controllability" else ("C", 1)
-    G = orient(model[role], n, axis)
-    require_length(role, G, n, axis)
-    G = as_array(role, G)
+    G = as_array(role, fitted(role, model[role], n, axis))
     if kind == "observability":
         A, E, G, *N = map(_adjoint, (A, E, G, *N))
-    return Lyapunov(A, LowRank(-G, G), N=N, E=E)
+    return (Stein if discrete else Lyapunov)(A, LowRank(-G, G), N=N, E=E)
 
 
 def _adjoint(P: Matrix) -> Matrix:

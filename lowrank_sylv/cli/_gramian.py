@@ -1,4 +1,4 @@
-"""The Lyapunov equation of an unstable system has a solution too, but that is no Gramian."""
+"""The equation of an unstable system has a solution too, but that is no Gramian."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from ..errors import InputError
 from ..linalg.arrays import Array, herm
 from ..linalg.operators import is_matrix
 from ..mor import System
-from ..mor.support import poles
-from ..problem.equations import Equation
+from ..mor.support import Unstable, is_stable
+from ..problem.equations import Equation, Stein
 from ..problem.solution import Solution
 from ..tall.lowrank import LowRank
 from ._report import complain
@@ -23,14 +23,14 @@ def require_gramian(equation: Equation, solution: Solution) -> None:
     n, A, E = equation.shape[0], equation.A, equation.E
     indefinite = _negative_share(solution.X) > max(_ROUNDING, _SLACK * solution.residual)
     if (indefinite or n <= _FEW_STATES) and is_matrix(A) and (E is None or is_matrix(E)):
-        linear_part = System(A, np.ones((n, 1)), np.ones((1, n)), E=E)
-        if indefinite or (poles(linear_part).real >= 0).any():
+        dt = isinstance(equation, Stein) or None
+        linear_part = System(A, np.ones((n, 1)), np.ones((1, n)), E=E, dt=dt)
+        if indefinite or not is_stable(linear_part):
             try:
                 linear_part.gramian("controllability")
-            except InputError as error:
-                raise InputError(
-                    f"{error} The Gramians of a discrete-time model solve Stein equations instead."
-                ) from None
+            except Unstable as error:
+                hint = "" if dt else " For a discrete-time model, pass --dt."
+                raise InputError(f"{error}{hint}") from None
     if not indefinite:
         return
     if equation.N and (rho := spectral_radius(equation)) >= 1:

@@ -12,7 +12,8 @@ from ..linalg.arrays import EPS, herm
 from ..prepared import automatic_methods
 from ..problem.equations import Equation
 from ..tall.lowrank import LowRank
-from ._equation import EQUATIONS_HELP, add_equation_arguments, as_equation, formula
+from ._equation import EQUATIONS_HELP, GRAMIANS, add_equation_arguments, as_equation, formula
+from ._kind import describe_system, is_system
 from ._model import MODEL_HELP, load_model
 from ._report import Exit, Report, complain
 
@@ -20,9 +21,10 @@ _ROUNDING = 32 * EPS  # the asymmetry that assembling a symmetric matrix leaves
 
 SUMMARY = "say what a model holds, and how it would be solved"
 DESCRIPTION = f"""\
-Print the sizes and symmetry of a model's matrices, the equation that solve
-would take, an estimate of the spectral radius rho of its N terms against its
-other terms, and the methods that "auto" would try, in order.
+Print the sizes and symmetry of a model's matrices, what kind of system it is,
+and the command that suits it. Then the equation that solve would take, an
+estimate of the spectral radius rho of its N terms against its other terms,
+and the methods that "auto" would try, in order.
 
 {MODEL_HELP}
 
@@ -37,6 +39,8 @@ def run(args: argparse.Namespace) -> tuple[Report, Exit]:
     model = load_model(args)
     report: Report = {"matrices": {name: _facts(matrix) for name, matrix in matrices(model)}}
     try:
+        if is_system(model, args) and args.equation in (None, *GRAMIANS):
+            report |= describe_system(model, args)
         kind, equation = as_equation(model, args)
     except InputError as error:  # the sizes help most where they do not fit
         complain("error", error)

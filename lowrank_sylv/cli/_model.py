@@ -3,17 +3,20 @@
 import argparse
 import os
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError
-from ..io.parts import Variables, build, read_model, read_part
+from ..io.parts import Variables, build, completed, read_model, read_part
 
 MODEL_HELP = """\
 MODEL is a file with the variables A, B, C, E, N, ..., a folder with A.mtx,
-B.mtx, N1.mtx, ..., or the stem of the files model.A, model.B, ..."""
+B.mtx, N1.mtx, ..., or the stem of the files model.A, model.B, ... or
+model_A.mtx, model_B.mtx, ... With M and K and no A, it is of second order:
+M q'' + D q' + K q = B u,  y = C q + Cv q'."""
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, roles: str) -> None:
+def add_model_arguments(parser: argparse.ArgumentParser, roles: Iterable[str]) -> None:
     parser.add_argument("model", nargs="?", metavar="MODEL", help="the file or files of the model")
     group = parser.add_argument_group(
         "a file for each matrix",
@@ -26,6 +29,10 @@ def add_model_arguments(parser: argparse.ArgumentParser, roles: str) -> None:
             )
         else:
             group.add_argument(f"-{role}", metavar="FILE", action=_Once)
+    add = parser.add_argument_group("what the files do not say").add_argument
+    add("--dt", type=_time, metavar="T", help="the sampling time, 'unspecified', or 0: continuous")
+    add("--collocated", action="store_true", help="there is no C: take C = B'")
+    add("--pad", action="store_true", help="B and C cover the leading states only: add zeros")
 
 
 def load_model(args: argparse.Namespace) -> Variables:
@@ -38,9 +45,22 @@ def load_model(args: argparse.Namespace) -> Variables:
     return build(model, source(args))
 
 
+def complete(model: Variables, args: argparse.Namespace) -> Variables:
+    return completed(model, source(args), dt=args.dt, collocated=args.collocated, pad=args.pad)
+
+
 def source(args: argparse.Namespace) -> str:
     """What a message calls the model."""
     return "the model" if _given(args) else str(args.model)
+
+
+def model_arguments(args: argparse.Namespace) -> list[str]:
+    """Those that name the same model in another command."""
+    words = [] if args.model is None else [args.model]
+    words += [w for role, files in _given(args).items() for f in files for w in (f"-{role}", f)]
+    if args.dt is not None:
+        words += ["--dt", "unspecified" if args.dt is True else str(args.dt)]
+    return words + ["--collocated"] * args.collocated + ["--pad"] * args.pad
 
 
 def input_files(args: argparse.Namespace) -> list[str]:
@@ -55,8 +75,17 @@ class _Once(argparse.Action):
         setattr(args, self.dest, [value])
 
 
+def _time(text: str) -> float:
+    try:
+        return True if text == "unspecified" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a number nor 'unspecified'"
+        ) from None
+
+
 def _given(args: argparse.Namespace) -> dict[str, list[str]]:
-    return {key: files for key, files in vars(args).items() if key.isupper() and files}
+    return {key: files for key, files in vars(args).items() if key[0].isupper() and files}
 
 
 def _split(file: str) -> tuple[str, str | None]:

@@ -35,10 +35,10 @@ def check_outputs(args: argparse.Namespace) -> None:
 
 
 @contextmanager
-def two_panels(path: str, title: str) -> Iterator[Any]:
-    """Yield two axes, and save them. This needs no display."""
+def panels(path: str, title: str, count: int = 2) -> Iterator[Any]:
+    """Yield axes side by side, and save them. This needs no display."""
     figure = import_matplotlib("figure").Figure(figsize=_INCHES, layout="constrained")
     figure.suptitle(title, parse_math=False)
-    yield figure.subplots(1, 2)
+    yield figure.subplots(1, count)
     with replacing(path, _PICTURES) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=_DPI)

@@ -3,74 +3,129 @@
 import argparse
 import time
 
-from .. import mor, plot
-from ..errors import InputError
+from .. import mor
+from ..errors import ConvergenceError, InputError
 from ..io import write_system
 from ..io.parts import as_system
 from ..linalg.checks import require_number
-from ..mor.support import coupling, outcome
-from ._model import MODEL_HELP, add_model_arguments, load_model, source
-from ._outputs import add_output_arguments, check_outputs, two_panels
+from ..mor.support import Improper, Unstable, coupling, hankel_values, outcome
+from ._model import MODEL_HELP, add_model_arguments, complete, load_model, source
+from ._outputs import add_output_arguments, check_outputs
+from ._pictures import draw_reduction
+from ._progress import reduction_bar
 from ._report import Exit, Report, peak_memory_mb
+from ._solving import add_linear_solver_argument
 
-SUMMARY = "reduce a model by balanced truncation or BIRKA"
+SUMMARY = "reduce a model by balanced truncation, interpolation or BIRKA"
 DESCRIPTION = f"""\
-Reduce the system  E dx/dt = A x + sum Ni x ui + B u,  y = C x + D u.
+Reduce the system  E dx/dt = A x + sum Ni x ui + B u,  y = C x + D u,  or its
+like in discrete time. E may be singular. `info MODEL` suggests the options.
 
 {MODEL_HELP}"""
 
+# The options that not every method takes.
+_OPTIONS = {
+    "bt": ("tol", "relative", "truncated", "keep_unstable", "match_dc", "rtol"),
+    "interpolation": ("band", "tol", "relative"),
+    "birka": ("maxiter", "rtol"),
+}
+_BAND = "--band LOW HIGH reduces it by interpolation, which needs no Gramians."
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser, "ABCDEN")
-    add = parser.add_mutually_exclusive_group(required=True).add_argument
-    add("--order", type=int, metavar="R", help="the number of states to keep")
-    add("--tol", type=float, help="a bound on twice the sum of the Hankel singular values dropped")
+    add_model_arguments(parser, [*"ABCDENMK", "Cv"])
     add = parser.add_argument
-    add("--method", choices=["bt", "birka"], default="bt", help="default: bt, balanced truncation")
+    add("--order", type=int, metavar="R", help="the states to keep; with --band, the most")
+    add("--tol", type=float, help="the error to stay below, at any frequency")
+    add("--relative", action="store_true", help="--tol is a share of the peak gain")
+    add("--method", choices=_OPTIONS, help="default: bt (balanced truncation), unless --band")
+    add("--keep-unstable", action="store_true", help="keep the modes that are not stable, exactly")
+    add("--match-dc", action="store_true", help="keep the steady-state gain")
     add("--truncated", action="store_true", help="balance truncated Gramians, for any rho")
+    add(
+        "--band",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="interpolate over these frequencies, in rad per unit of time; by default to 1e-4 of "
+        "the peak gain",
+    )
     add("--rtol", type=float, help="the relative residual of the Gramians to reach")
     add("--maxiter", type=int, metavar="K", help="the most steps of BIRKA")
+    add_linear_solver_argument(parser)
     add_output_arguments(parser, "the reduced system", "its response against the full one")
 
 
 def run(args: argparse.Namespace) -> tuple[Report, Exit]:
-    if args.method == "birka" and (args.order is None or args.truncated):
-        raise InputError("BIRKA takes --order, and neither --tol nor --truncated.")
-    if args.method == "bt" and args.maxiter is not None:
-        raise InputError("Balanced truncation takes no --maxiter. It goes with --method birka.")
-    if args.rtol is not None:
-        require_number("--rtol", args.rtol, 0)
+    args.method = args.method or ("interpolation" if args.band else "bt")
+    _check_options(args)
     check_outputs(args)
     model = load_model(args)
     if model.pop("equation", None):
         raise InputError(f"{args.model} holds an equation, and not a system. Pass it to solve.")
-    system = as_system(model, source(args), rtol=args.rtol)
+    options = {"rtol": args.rtol, "linear_solver": args.linear_solver}
+    system = as_system(complete(model, args), source(args), **options)
     start = time.perf_counter()
-    if args.method == "birka":
-        options = {} if args.maxiter is None else {"maxiter": args.maxiter}
-        reduction = mor.birka(system, args.order, **options)
-    else:
-        reduction = mor.balanced_truncation(system, args.order, args.tol, truncated=args.truncated)
+    try:
+        with reduction_bar():
+            reduction, tol = _reduce(system, args)
+    except (Unstable, Improper, ConvergenceError) as error:
+        error.args = (f"{error} {_advice(error, system, args)}".rstrip(),)
+        raise
     seconds = time.perf_counter() - start
     if args.output:
         write_system(args.output, reduction)
     if args.plot:
-        _draw(args, reduction)
+        draw_reduction(args, reduction)
     report = {"method": args.method, "full_order": system.order, "order": reduction.system.order}
-    report |= outcome(reduction) | {"iterations": reduction.iterations or None, "seconds": seconds}
-    report |= {"peak_memory_mb": peak_memory_mb(), "output": args.output, "plot": args.plot}
+    report |= {"dt": system.dt, "band": args.band, "tol": tol, **outcome(reduction)}
+    report |= {"iterations": reduction.iterations or None, "stable": reduction.stable}
+    report |= {"seconds": seconds, "peak_memory_mb": peak_memory_mb()}
+    report |= {"output": args.output, "plot": args.plot}
     return report, Exit.SUCCESS if reduction.converged else Exit.NOT_CONVERGED
 
 
-def _draw(args: argparse.Namespace, reduction: mor.Reduction) -> None:
-    full, reduced = reduction.original, reduction.system
-    with two_panels(args.plot, f"From {full.order} states to {reduced.order}") as (left, right):
-        values = full.hankel_singular_values(truncated=args.truncated)
-        plot.singular_values(values, order=reduced.order, ax=left)
-        left.set_ylabel("Hankel singular value")
-        if len(full.N) > full.B.shape[1]:  # a stochastic system, whose mean is linear
-            means = (mor.System(s.A, s.B, s.C, D=s.D, E=s.E) for s in (full, reduced))
-            plot.frequency_response(*means, ax=right).set_ylabel("gain of the mean")
-        else:
-            response = plot.time_response if coupling(full) else plot.frequency_response
-            response(full, reduced, ax=right)
+def _check_options(args: argparse.Namespace) -> None:
+    if args.method == "birka" and (args.order is None or args.truncated):
+        raise InputError("BIRKA takes --order, and neither --tol nor --truncated.")
+    if args.method == "bt" and (args.order is None) == (args.tol is None):
+        raise InputError("Give just one of --order --tol, or else --band LOW HIGH.")
+    if args.method == "interpolation" and not args.band:
+        raise InputError("Interpolation needs --band LOW HIGH.")
+    for method, names in _OPTIONS.items():
+        for name in names:
+            value = getattr(args, name)
+            if name not in _OPTIONS[args.method] and value is not None and value is not False:
+                flag = "--" + name.replace("_", "-")
+                raise InputError(f"{args.method} takes no {flag}. It goes with --method {method}.")
+    if args.relative and args.tol is None:
+        raise InputError("--relative goes with --tol.")
+    if args.band and args.tol is not None and not args.relative:
+        raise InputError("With --band, --tol must be a share of the peak gain. Add --relative.")
+    for name in ("tol", "rtol"):
+        if (value := getattr(args, name)) is not None:
+            require_number(f"--{name}", value, 0)
+
+
+def _reduce(system: mor.System, args: argparse.Namespace) -> tuple[mor.Reduction, float | None]:
+    """And the absolute tolerance of a truncation."""
+    if args.method == "birka":
+        options = {} if args.maxiter is None else {"maxiter": args.maxiter}
+        return mor.birka(system, args.order, **options), None
+    if args.method == "interpolation":
+        options = {} if args.tol is None else {"rtol": args.tol}
+        return mor.interpolation(system, args.band, order=args.order, **options), None
+    tol, options = args.tol, {"truncated": args.truncated, "keep_unstable": args.keep_unstable}
+    if args.relative:  # by Nehari's theorem no Hankel value is above the peak gain
+        tol *= float(hankel_values(system, **options).max(initial=0.0))
+    return mor.balanced_truncation(system, args.order, tol, match_dc=args.match_dc, **options), tol
+
+
+def _advice(error: Exception, system: mor.System, args: argparse.Namespace) -> str:
+    """The library's messages name its functions, and not our options."""
+    if coupling(system) or args.method == "interpolation":
+        return ""
+    if not isinstance(error, Unstable) or args.keep_unstable:
+        return _BAND
+    other = "discrete time, pass --dt T" if system.dt is None else "continuous time, pass --dt 0"
+    return f"Here that is --keep-unstable. If the model is in {other}."

@@ -14,6 +14,9 @@ _FORMATS = {
     "shape": "{0[0]} x {0[1]}",
     "residual": "{:.2e}",
     "seconds": "{:.2f}",
+    "band": "{0[0]:g} to {0[1]:g}",
+    "dt": "{:g}",
+    "error_estimate": "{:.3g} (in the band; not a bound)",
     "peak_memory_mb": "{:.0f}",
 }
 _FACTS = {"shape": _FORMATS["shape"], "nonzeros": "{} nonzeros", "rank": "rank {}"}
@@ -57,6 +60,8 @@ def peak_memory_mb() -> float | None:
 
 
 def _text(key: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return "unspecified" if key == "dt" else "yes" if value else "no"
     if key in _FORMATS:
         return _FORMATS[key].format(value)
     if isinstance(value, dict):

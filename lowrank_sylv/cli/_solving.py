@@ -24,8 +24,13 @@ from ..solving import solve
 from ..tall.lowrank import LowRank
 from ._equation import GRAMIANS, formula
 from ._gramian import require_gramian
-from ._outputs import add_output_arguments, two_panels
+from ._outputs import add_output_arguments, panels
 from ._report import Exit, Report, complain, peak_memory_mb
+
+_OPTIONS = {  # of a method, and what to say of one that lacks them
+    "inner": "inner solver. Leave out --inner, or pass --method lrck or --method adaptive.",
+    "linear_solver": "linear solver. Leave out --linear-solver, or give C as -U and -V.",
+}
 
 
 def add_solve_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +42,16 @@ def add_solve_arguments(parser: argparse.ArgumentParser) -> None:
     add("--maxiter", type=int, metavar="K", help="the most iterations")
     add("--max-rank", type=int, metavar="R", help="the largest rank")
     add("--x0", metavar="FILE", help="go on from a solution that -o or Ctrl-C has saved")
+    add_linear_solver_argument(parser)
     add_output_arguments(parser, "the solution", "the convergence and the singular values")
+
+
+def add_linear_solver_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--linear-solver",
+        choices=["direct", "multigrid"],
+        help="for the sparse shifted systems; by default their fill decides",
+    )
 
 
 def solve_and_report(
@@ -55,7 +69,7 @@ def solve_and_report(
     report = {"equation": text, **_outcome(solution), "seconds": seconds}
     report |= {"peak_memory_mb": peak_memory_mb(), "output": output, "plot": args.plot}
     if args.plot:
-        with two_panels(args.plot, text) as (left, right):
+        with panels(args.plot, text) as (left, right):
             plot.convergence(solution, rtol=args.rtol, ax=left)
             plot.singular_values(solution.X, ax=right)
     if solution.converged:
@@ -73,7 +87,7 @@ def _timed_solve(
     start = time.perf_counter()
     solution = solve(
         equation,
-        _method(args.method, args.inner, equation),
+        _method(args, equation),
         rtol=args.rtol,
         maxiter=args.maxiter,
         max_rank=args.max_rank,
@@ -88,17 +102,19 @@ def _timed_solve(
     return solution, time.perf_counter() - start
 
 
-def _method(name: str, inner: str | None, equation: Equation) -> Any:
-    if inner is None:
-        return name
-    candidates: list[Any] = automatic_methods(equation) if name == "auto" else [METHODS[name]()]
-    for method in candidates:
-        if hasattr(method, "inner"):
-            return dataclasses.replace(method, inner=inner)
-    raise InputError(
-        f"{method_name(candidates[0])} has no inner solver. "
-        "Leave out --inner, or pass --method lrck or --method adaptive."
+def _method(args: argparse.Namespace, equation: Equation) -> Any:
+    """With options, "auto" stands for the first of its methods that has them."""
+    options = {name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None}
+    if not options:
+        return args.method
+    methods: list[Any] = (
+        automatic_methods(equation) if args.method == "auto" else [METHODS[args.method]()]
     )
+    for method in methods:
+        if all(hasattr(method, name) for name in options):
+            return dataclasses.replace(method, **options)
+    lacking = next(name for name in options if not hasattr(methods[0], name))
+    raise InputError(f"{method_name(methods[0])} has no {_OPTIONS[lacking]}")
 
 
 @contextmanager

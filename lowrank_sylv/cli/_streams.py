@@ -9,6 +9,19 @@ from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 _OUTPUT, _ERRORS = 1, 2  # the file descriptors, to which compiled code writes
 
 
+def open_closed_streams() -> None:
+    """Point a closed stream at nothing. Else the next file to be opened would get its number."""
+    for descriptor, name in ((_OUTPUT, "stdout"), (_ERRORS, "stderr")):
+        try:
+            os.fstat(descriptor)
+        except OSError:
+            if (nothing := os.open(os.devnull, os.O_WRONLY)) != descriptor:
+                os.dup2(nothing, descriptor)
+                os.close(nothing)
+        if getattr(sys, name) is None:
+            setattr(sys, name, os.fdopen(descriptor, "w", errors="replace", closefd=False))
+
+
 @contextmanager
 def output_diverted() -> Iterator[None]:
     """Send all that is written to standard output to standard error."""

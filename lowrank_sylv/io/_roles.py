@@ -3,9 +3,11 @@
 import logging
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import InputError
 from ._limit import describe
@@ -56,6 +58,33 @@ def terms(name: str, value: Any) -> list[Matrix]:
 
 def coefficient(name: str, value: Any) -> Matrix:
     return from_factors(value) if has_factors(value) else require_matrix(name, value)
+
+
+def check_roles(
+    model: Variables, name: str, needed: Sequence[str], allowed: Sequence[str], purpose: str
+) -> None:
+    """Refuse a model that lacks a matrix, or has one that it would be wrong to leave out."""
+    model = {role: value for role, value in model.items() if role != "dt"}
+    if missing := [role for role in needed if role not in model]:
+        raise InputError(
+            f"There is no {' and no '.join(missing)} in {name}. Of a model's matrices it has "
+            f"only {listing(model)}. Add or rename what is missing for {purpose}."
+        )
+    if extra := [role for role in model if role not in (*needed, *allowed)]:
+        hint = " A mass matrix must be named E." if "M" in extra else ""
+        raise InputError(
+            f"Remove {' and '.join(extra)} from {name}: there is no such matrix in {purpose}.{hint}"
+        )
+
+
+def orient(matrix: Matrix, n: int, axis: int) -> Matrix:
+    """Transpose a vector of length n that lies the wrong way, and leave any other matrix alone.
+
+    `axis` is the one that must have length n: 0 for an input matrix B, 1 for an output matrix C.
+    """
+    if not is_matrix(matrix) or matrix.shape != ((1, n), (n, 1))[axis]:
+        return matrix
+    return sparse.csr_array(matrix.T) if sparse.issparse(matrix) else matrix.T
 
 
 def _shape(scope: Variables, role: str) -> tuple[int, ...]:

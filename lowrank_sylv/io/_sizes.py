@@ -35,6 +35,6 @@ def build(model: Variables, name: str) -> Variables:
     }
 
 
-def require_length(role: str, matrix: Matrix, n: int, axis: int) -> None:
+def require_length(role: str, matrix: Matrix, n: int, axis: int, by: str = "A") -> None:
     if (length := matrix.shape[axis]) != n:
-        raise InputError(f"{role} has {length} {('rows', 'columns')[axis]}, and A has {n}.")
+        raise InputError(f"{role} has {length} {('rows', 'columns')[axis]}, and {by} has {n}.")

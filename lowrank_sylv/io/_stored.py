@@ -11,22 +11,25 @@ from ._sizes import build
 from ._values import Variables, damaged
 from ._write import write_variables
 
-FORMAT_VERSION = 1
+_VERSIONS = 1, 2
+_SINCE_VERSION_2 = "dt", "P"  # a reader of version 1 would pass over these, and be wrong
 
 
 def write_stored(path: PathLike, content: str, variables: Variables) -> None:
-    header = {"lowrank_sylv_format": FORMAT_VERSION, "content": content}
-    write_variables(path, header | _plain(variables))
+    """A file gets the lowest version that can hold it."""
+    plain = _plain(variables)
+    version = 2 if any(name in plain for name in _SINCE_VERSION_2) else 1
+    write_variables(path, {"lowrank_sylv_format": version, "content": content} | plain)
 
 
 def stored_content(variables: Variables) -> str | None:
     """Return what a file of ours holds, or None for any other file."""
     if "lowrank_sylv_format" not in variables:
         return None
-    if (version := number(variables, "lowrank_sylv_format")) != FORMAT_VERSION:
+    if (version := number(variables, "lowrank_sylv_format")) not in _VERSIONS:
         raise InputError(
-            f"it has format version {version:g}, and this release reads version "
-            f"{FORMAT_VERSION}. Upgrade lowrank-sylv."
+            f"it has format version {version:g}, and this release reads up to version "
+            f"{_VERSIONS[-1]}. Upgrade lowrank-sylv."
         )
     return str(field(variables, "content", str))
 

@@ -1,11 +1,12 @@
 """The steps of reading and writing, for the command line. They are not public."""
 
-from ._kind import require_supported
 from ._method import method_name
-from ._model import check_roles, orient, read_model, read_part
+from ._model import read_model, read_part
+from ._roles import check_roles, orient
+from ._second_order import is_second_order
 from ._sizes import build, matrices, require_length
 from ._stored import write_stored
-from ._system import as_system
+from ._system import as_system, completed, fitted
 from ._values import Matrix, Variables
 from ._write import ENDINGS, replacing, writable
 
@@ -16,6 +17,9 @@ __all__ = [
     "as_system",
     "build",
     "check_roles",
+    "completed",
+    "fitted",
+    "is_second_order",
     "matrices",
     "method_name",
     "orient",
@@ -23,7 +27,6 @@ __all__ = [
     "read_part",
     "replacing",
     "require_length",
-    "require_supported",
     "writable",
     "write_stored",
 ]

@@ -257,17 +257,11 @@ def test_a_weak_or_lone_unstable_mode_leaves_no_gramian(run, n):
     assert not Path("x.npz").exists()
 
 
-@pytest.mark.parametrize("command", ["solve", "info", "reduce --order 1"])
-@pytest.mark.parametrize(
-    ("variables", "cause"),
-    [
-        ({"A": A / 20, "B": G, "C": H, "Ts": 0.1}, "discrete-time"),
-        ({"M": E, "D": E, "K": -A, "B": G, "C": H}, "second-order"),
-    ],
-)
-def test_a_kind_of_model_that_is_not_supported_is_named(run, command, variables, cause):
-    scipy.io.savemat("in.mat", variables)
-    assert cause in run(f"{command} in.mat", code=2)[1]
+def test_the_gramian_of_a_discrete_model(run):
+    scipy.io.savemat("in.mat", {"A": A / 20, "B": G, "C": H, "Ts": 0.1})
+    assert run("solve in.mat -o x.npz --json")[0]["equation"] == "A X A' - X = -B B'"
+    X = stored_X("x.npz")
+    np.testing.assert_allclose(A @ X @ h(A) / 400 - X, -G @ h(G), atol=1e-8)
 
 
 def test_a_sampling_time_does_not_bar_a_stein_equation(run):

@@ -142,24 +142,24 @@ def test_d_goes_with_the_case_of_b_and_c(system, caplog):
 
 
 @pytest.mark.parametrize(
-    ("variables", "cause"),
+    ("variables", "dt", "order"),
     [
-        (MODEL | {"Ts": 0.1}, "discrete-time.*0.1"),
-        (MODEL | {"dt": True}, "discrete-time"),
-        ({"sys": MODEL | {"Ts": -1}}, "discrete-time.*unspecified"),
-        ({"sys": MODEL, "sampling_time": 2}, "discrete-time"),
-        ({"M": np.eye(2), "K": np.eye(2), "B": MODEL["B"], "C": MODEL["C"]}, "second-order"),
+        (MODEL | {"Ts": 0.1}, 0.1, 2),
+        (MODEL | {"Ts": 0}, None, 2),
+        (MODEL | {"dt": True}, 1, 2),
+        ({"sys": MODEL | {"Ts": -1}}, True, 2),
+        ({"sys": MODEL, "sampling_time": 2}, 2, 2),
+        ({"M": np.eye(2), "K": np.eye(2), "B": MODEL["B"], "C": MODEL["C"]}, None, 4),
     ],
 )
-def test_discrete_time_and_second_order_are_named(system, tmp_path, variables, cause):
-    with pytest.raises(InputError, match=cause):
-        system(variables)
+def test_discrete_time_and_second_order_are_seen(system, tmp_path, variables, dt, order):
+    found = [system(variables)]
     if "sys" not in variables:
         for pattern, path in (("{}.txt", "."), ("m.{}", "m")):
             for name, value in variables.items():
                 np.savetxt(tmp_path / pattern.format(name), np.atleast_2d(value))
-            with pytest.raises(InputError, match=cause):
-                io.read_system(tmp_path / path)
+            found.append(io.read_system(tmp_path / path))
+    assert {(s.dt, s.order) for s in found} == {(dt, order)}
 
 
 def test_the_parts_that_a_first_order_form_was_made_from_are_left_out(system):

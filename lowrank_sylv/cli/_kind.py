@@ -1,0 +1,63 @@
+"""What kind of system a model is, and the options of ``reduce`` that suit it."""
+
+import argparse
+import shlex
+
+import numpy as np
+
+from ..io.parts import Variables, as_system, is_second_order
+from ..mor import System
+from ..mor.support import Improper, coupling, is_descriptor, is_stable, regular_system
+from ._model import complete, model_arguments, source
+from ._report import Report
+
+_FEW_STATES = 1500  # up to here, all eigenvalues of (A, E) take seconds
+_TOLERANCE = "--tol 1e-4 --relative"
+_BAND = "--band LOW HIGH"
+
+
+def is_system(model: Variables, args: argparse.Namespace) -> bool:
+    """Whether it has inputs and outputs, and nothing that only an equation has."""
+    if model.keys() & {"equation", "F", "U", "P"} or ("M" in model and not is_second_order(model)):
+        return False
+    if "B" not in model or not (args.collocated or model.keys() & {"C", "Cp", "Cv"}):
+        return False
+    (n, m), square = model["B"].shape, model.get("A", model.get("K"))
+    return square is not None and (n != m or n == square.shape[0])
+
+
+def describe_system(model: Variables, args: argparse.Namespace) -> Report:
+    system = as_system(complete(model, args), source(args))
+    traits = ["bilinear" if coupling(system) else "linear", _time(system)]
+    traits += ["second order"] * is_second_order(model)
+    traits += ["descriptor (E is singular)"] * is_descriptor(system)
+    try:
+        regular_system(system)
+    except Improper:
+        trait, options = "improper", _BAND
+    else:
+        trait, options = _stability(system)
+    command = shlex.join(["lowrank-sylv", "reduce", *model_arguments(args)])
+    return {"kind": [*traits, trait], "command": f"{command} {options}"}
+
+
+def _time(system: System) -> str:
+    if system.dt is None:
+        return "continuous time"
+    return f"discrete time (dt {'unspecified' if system.dt is True else f'= {system.dt:g}'})"
+
+
+def _stability(system: System) -> tuple[str, str]:
+    """In words, and the options that it calls for."""
+    keeping = _TOLERANCE if coupling(system) else f"{_TOLERANCE} --keep-unstable"
+    if system.order > _FEW_STATES:
+        return "stability not checked", keeping
+    if is_stable(system):
+        return "stable A" if coupling(system) else "stable", _TOLERANCE
+    if system.dt is None and is_stable(_sampled(system)):
+        return "not stable, but stable if it is in discrete time", f"--dt T {_TOLERANCE}"
+    return "not stable", keeping
+
+
+def _sampled(s: System) -> System:
+    return System(s.A, np.zeros_like(s.B), s.C, E=s.E, dt=True)
