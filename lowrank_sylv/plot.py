@@ -168,7 +168,7 @@ def _times(system: System) -> Array:
     if system.dt is None:
         return np.linspace(0, end, _TIMES)
     steps = np.clip(end / system.dt, 2 * system.order, _MOST_STEPS)  # a delay has no pole to go by
-    return np.unique(np.linspace(0, steps, _TIMES).round()) * system.dt
+    return np.unique(np.linspace(0, steps, _TIMES).round() * system.dt)
 
 
 def _require_alike(full: System, reduced: System) -> None:
