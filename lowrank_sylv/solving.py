@@ -16,7 +16,8 @@ from .methods.method import Method
 from .prepared import Prepared
 from .problem.equations import Equation, require_equation, snapshot, unknown
 from .problem.solution import Progress, Solution, Status
-from .tall.lowrank import Matrix
+from .tall.lowrank import Matrix, space_of
+from .tall.space import LOCAL, TallSpace
 
 _log = logging.getLogger(__name__)
 
@@ -79,7 +80,8 @@ def solve(
     >>> solve(gallery.mimo(2000), rtol=1e-8).residual <= 1e-8
     True
     """
-    with Prepared(equation, method) as prepared:
+    require_equation(equation)
+    with space_of(equation.C).together(), Prepared(equation, method) as prepared:
         options = _checked(equation, rtol, maxiter, max_rank, x0)
         return _solve(prepared, equation.C, options, callback, progress, throw)
 
@@ -111,7 +113,8 @@ def prepare(equation: Equation, method: str | Method | DenseSolver = "auto") -> 
     True
     """
     require_equation(equation)
-    return Solver(snapshot(equation), method)
+    with space_of(equation.C).together():
+        return Solver(snapshot(equation), method)
 
 
 class Solver:
@@ -119,17 +122,21 @@ class Solver:
 
     def __init__(self, equation: Equation, method: Any) -> None:
         self._open: tuple[Equation, Prepared] | None = equation, Prepared(equation, method)
-        self._lock = Lock()
+        self._lock, self._space = Lock(), space_of(equation.C)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        # Under MPI, the other ranks must hear of an exception in the caller's block.
+        with self._space.together():
+            self.close()
+            if error is not None and self._space is not LOCAL:
+                raise error
 
     def close(self) -> None:
         """Free the decompositions, once a running solve has ended."""
-        with self._lock.of_this_process():
+        with self._lock.of_this_process(), self._space.together():
             was_open, self._open = self._open, None
             if was_open:
                 was_open[1].close()
@@ -151,7 +158,7 @@ class Solver:
 
         The other arguments, the result and the errors are those of `lowrank_sylv.solve`.
         """
-        with self._lock.of_this_process():
+        with self._lock.of_this_process(), self._space.together():
             if self._open is None:
                 raise InputError("This solver is closed. Solve inside its with block.")
             equation, prepared = self._open
@@ -188,8 +195,12 @@ def _solve(
 ) -> Solution:
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be callable, not {callback!r}.")
-    if callback is not None or progress or _log.isEnabledFor(logging.DEBUG):
-        with _observer(callback, progress) as observer:
+    space = space_of(C)
+    if space is not LOCAL:
+        given = options | {"x0": options["x0"] is not None, "throw": bool(throw)}
+        space.require_same("The options", given | {"method": type(prepared.method).__name__})
+    if space.max(callback is not None or bool(progress) or _log.isEnabledFor(logging.DEBUG)):
+        with _observer(callback, progress, space) as observer:
             solution = prepared.solve(C, observer=observer, **options)
     else:
         solution = prepared.solve(C, **options)
@@ -202,7 +213,7 @@ def _solve(
 
 @contextmanager
 def _observer(
-    callback: Callable[[Progress], Any] | None, progress: bool
+    callback: Callable[[Progress], Any] | None, progress: bool, space: TallSpace
 ) -> Iterator[Callable[[Progress], bool]]:
     """What the monitor tells of each iteration: the log, the bar and the user's callback."""
     bar = None
@@ -218,7 +229,7 @@ def _observer(
             bar.set_postfix_str(text, refresh=False)
             bar.update()
         answer = callback(state) if callback else None
-        return isinstance(answer, bool | np.bool_) and bool(answer)
+        return bool(space.max(isinstance(answer, bool | np.bool_) and bool(answer)))
 
     try:
         yield observe

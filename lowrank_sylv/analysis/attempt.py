@@ -13,6 +13,7 @@ from ..errors import SingularEquationError
 from ..linalg.lazy import lazy
 from ..methods.auto import automatic
 from ..methods.dense.custom import Custom
+from ..methods.lowrank.method import LowRankMethod
 from ..methods.method import Method
 from ..problem.clash import Clash
 from ..problem.monitor import LABORED, Monitor
@@ -145,6 +146,8 @@ class Attempt:
         """Meet the tolerance in the route's units, so that X is accurate, and in the user's."""
         problem = route.pose(self.C, self.adjoint)
         methods = [self.method] if self.method else automatic(problem)
+        if not isinstance(methods[0], LowRankMethod):
+            problem.operator.space.require_local(f"The method {methods[0].name!r}")
         rtol, outcomes = self.rtol, []
         for _ in range(1 + _TIGHTENINGS):
             try:

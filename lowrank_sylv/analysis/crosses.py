@@ -42,8 +42,9 @@ def crosses(links: Links, left: Probe, right: Probe) -> Iterator[Regrouping]:
         _leading(left.rough, W, right.rough, 2),
         _leading(left.rough, W, right.rough, 1),
     ):
-        if (L := _cross(links, left, right, Phi, Psi)) is not None:
-            yield L
+        L = _cross(links, left, right, Phi, Psi)
+        if pair := left.space.agreed(L and (L.left, L.right)):
+            yield Regrouping(links, *pair)
 
 
 def whole(links: Links, left: Probe, right: Probe) -> Regrouping:

@@ -54,9 +54,8 @@ class Probe:
     def smoothen(self, weights: Array, operator: TermOperator) -> None:
         """Two steps of inverse iteration with this combination of the factors."""
         R = self.smooth.images
-        if self._pencil is None or norm(R @ (weights - self._weights)) > _SETTLED * norm(
-            R @ weights
-        ):
+        has_moved = norm(R @ (weights - self._weights)) > _SETTLED * norm(R @ weights)
+        if self._pencil is None or self.space.agreed(has_moved):
             first = self._pencil is None
             self.close()
             K = explicit(self.span.combination(weights), self.span.rows)
@@ -91,6 +90,7 @@ class Probe:
         mixtures = np.random.default_rng(0).standard_normal(
             (_SMOOTH + _ROUGH, len(self._weights), 1)
         )
+        mixtures = self.space.agreed(mixtures)
         columns += [u := self._solved(self._mixed(u, w)) for w in mixtures[:_SMOOTH]]
         columns += [z := self._unit(self._mixed(z, w)) for w in mixtures[_SMOOTH:]]
         W = np.hstack(columns)
@@ -138,7 +138,7 @@ def smoothen(left: Probe, right: Probe, W: Array, operator: TermOperator) -> tup
             if right is not left:
                 right.smoothen(herm(W) @ left.smooth.quotients.conj(), operator)
             gain = norm(left.smooth.images @ W @ herm(right.smooth.images))
-            if gain >= _SETTLED * last:
+            if operator.space.agreed(gain >= _SETTLED * last):
                 break
             last = gain
         Q = left.basis()

@@ -20,8 +20,9 @@ from ..problem.equations import Equation, require_equation
 from ..problem.problem import Problem, flipped
 from ..shifted.pencil import Pencil
 from ..shifted.solver import SingularShift
-from ..tall.lowrank import unchecked
+from ..tall.lowrank import space_of, unchecked
 from ..tall.orthogonal import qr
+from ..tall.space import LOCAL
 from .choices import Choices
 
 _DENSE = 300  # the order up to which ρ comes from the whole equation
@@ -50,14 +51,14 @@ def spectral_radius(equation: Equation) -> float:
     1.125
     """
     require_equation(equation)
-    with closing(Choices(equation, fixed=True)) as choices:
+    with space_of(equation.C).together(), closing(Choices(equation, fixed=True)) as choices:
         return radius(choices.first.routes.first.pose(equation.C))
 
 
 def radius(problem: Problem) -> float:
     if not problem.operator.coupling:
         return 0.0
-    if is_thin(*problem.operator.shape[::-1]):
+    if is_thin(*problem.operator.orders[::-1]):
         problem = flipped(problem)
     try:
         if not all(map(_has_cheap_form, problem.operator.pencils)):
@@ -70,6 +71,8 @@ def radius(problem: Problem) -> float:
 
 
 def _has_cheap_form(pencil: Pencil) -> bool:
+    if pencil.space is not LOCAL:
+        return False
     return pencil.n <= _DENSE or pencil.has_form or isinstance(pencil.A, np.ndarray)
 
 
@@ -100,7 +103,7 @@ def _projected_radius(problem: Problem) -> float:
             guess = rng.standard_normal(shape).astype(problem.dtype)
             guess = guess * (_NOISE / norm(guess)) + _coordinates(op, padded(Y, shape))
             theta, Y = _dominant(op, guess, *_PROJECTED)
-            history.append(math.inf if op.shift else abs(theta))
+            history.append(space.agreed(math.inf if op.shift else abs(theta)))
             recent = history[-_SETTLED_STEPS:]
             if len(history) > _SETTLED_STEPS + 1 and max(recent) <= _SETTLED * min(recent):
                 break
@@ -108,9 +111,10 @@ def _projected_radius(problem: Problem) -> float:
             Y = hermitian_part(Y) + _DEFINITE * np.eye(len(Y)) if problem.hermitian else Y
             theta = math.copysign(abs(theta), theta.real) if real else theta
             Y, weights = Y / norm(Y), np.array([theta, theta, *[-1] * len(operator.coupling), 0])
+            Y, weights = space.agreed((Y, weights))
             terms = zip(weights, on.sketch.terms, strict=False)
             R = np.sum([w * sandwich(P, Y, Q) for w, (P, Q) in terms], axis=0)
-            if not subspace.expand(Approximation(on, Y, R), _ROOM, weights):
+            if not subspace.expand(Approximation(on, Y, space.agreed(R)), _ROOM, weights):
                 break
     return history[-1]
 

@@ -40,7 +40,7 @@ def search(operator: TermOperator) -> Found:
     left, right = probes(links, operator.space)
     W = links.usable
     if min(W.any(axis=0).sum(), W.any(axis=1).sum()) <= 2:
-        L = whole(links, left, right)
+        L = whole(links, left, right).agreed()
         return Found([L], is_better=L.weights[0].shape[1] == 2)
     with one_thread_pool():
         model = _Model(links, smoothen(left, right, W, operator), operator.space)
@@ -52,7 +52,7 @@ def search(operator: TermOperator) -> Found:
             ranked.append((penalty * model.steps(model.split(L), most), L))
         ranked.sort(key=lambda entry: entry[0])
         if not ranked:  # the probes saw nothing but zeros
-            return Found([largest_link(links, left, right)], is_better=False)
+            return Found([largest_link(links, left, right).agreed()], is_better=False)
         if not isinstance(operator, SplitOperator):
             return Found([L for _, L in ranked], is_better=False)
         bar = _WORTH_CHANGING * ranked[0][0]
@@ -86,6 +86,9 @@ class _Model:
 
     def steps(self, operator: SplitOperator, most: float) -> float:
         """Those that GMRES needs with this L. Past `most`, its rate so far gives an estimate."""
+        return self.space.agreed(self._steps(operator, most))
+
+    def _steps(self, operator: SplitOperator, most: float) -> float:
         monitor = Monitor(10.0**-_DIGITS, Limits(math.ceil(most), patience=math.inf))
         try:
             with np.errstate(all="ignore"):

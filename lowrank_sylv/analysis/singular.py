@@ -8,15 +8,17 @@ import scipy.linalg
 
 from ..errors import SingularEquationError
 from ..linalg.arrays import EPS, Array, norm
-from ..linalg.operators import Operator, dense, is_matrix, magnitude, sandwich
+from ..linalg.operators import Operator, dense, has_entries, magnitude, sandwich
 from ..methods.dense.kronecker import Kronecker
 from ..methods.dense.schur import SchurSplitting
 from ..problem.clash import WHOLE_SINGULAR, Clash
 from ..problem.monitor import Monitor
+from ..problem.operator import SplitOperator
 from ..problem.problem import Posed, Problem
 from ..problem.solution import Iterate
 from ..shifted.pencil import Pencil
 from ..tall.lowrank import LowRank, Matrix, as_dense, unchecked
+from ..tall.space import LOCAL
 
 _KRONECKER = 1024  # the unknowns up to which the whole operator is factored
 _DENSE = 600  # the order up to which eigenvalues are computed, and X is formed
@@ -30,12 +32,12 @@ def probe_singularity(problem: Problem) -> Iterate | None:
     At the smallest sizes the test is a solve, whose X may yet be huge.
     """
     operator = problem.operator
-    if math.prod(operator.orders) <= _KRONECKER:
+    if operator.space is LOCAL and math.prod(operator.orders) <= _KRONECKER:
         method = Kronecker()  # any residual will do, as only the size of X counts
         return method._run(problem.with_dense_C(), Monitor(0.5, method._limits(problem)), None)
     if operator.coupling:
         return None
-    if max(operator.orders) <= _DENSE:
+    if _has_spectrum(operator):
         SchurSplitting(operator, problem.dtype)  # names the eigenvalues that clash
     elif not any(pencil.solver.is_regular(0.0) for pencil in operator.pencils):
         raise Clash(0.0, 0.0)
@@ -51,7 +53,7 @@ def is_huge(problem: Posed[Any], X: Matrix, residual: float) -> bool:
 def refuse(problem: Problem) -> NoReturn:
     """Name the eigenvalues that come closest to a clash."""
     operator = problem.operator
-    if operator.coupling or max(operator.orders) > _DENSE:
+    if operator.coupling or not _has_spectrum(operator):
         raise SingularEquationError(WHOLE_SINGULAR)
     SchurSplitting(operator, problem.dtype)
     left, right = map(_eigenvalues, operator.pencils)
@@ -64,6 +66,10 @@ def refuse(problem: Problem) -> NoReturn:
         raise SingularEquationError(WHOLE_SINGULAR)
     i, j = np.unravel_index(gaps.argmin(), gaps.shape)
     raise Clash(left[i], right[j])
+
+
+def _has_spectrum(operator: SplitOperator) -> bool:
+    return operator.space is LOCAL and max(operator.orders) <= _DENSE
 
 
 def _eigenvalues(pencil: Pencil) -> Array:
@@ -88,4 +94,4 @@ def entrywise_floor(problem: Posed[Any], X: Matrix) -> float:
 
 def _bound(P: Operator) -> tuple[Operator, float]:
     """|P| as an operator and a factor. Without its entries, that is the identity and its norm."""
-    return (abs(P), 1.0) if is_matrix(P) else (None, magnitude(P))
+    return (abs(P), 1.0) if has_entries(P) else (None, magnitude(P))

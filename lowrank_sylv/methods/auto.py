@@ -2,7 +2,8 @@
 
 from ..errors import InputError
 from ..problem.problem import Problem
-from ..tall.lowrank import LowRank
+from ..tall.lowrank import LowRank, as_lowrank
+from ..tall.space import LOCAL
 from .dense.coordinates import is_thin
 from .dense.custom import Custom, DenseSolver
 from .dense.gmres import GMRES
@@ -45,9 +46,10 @@ def automatic(problem: Problem) -> list[Method]:
     """The methods that ``"auto"`` tries, in order."""
     operator, (m, n) = problem.operator, sorted(problem.operator.orders)
     dense: list[Method] = [GMRES(), Kronecker()] if n * m <= _KRONECKER else [GMRES()]
-    if not isinstance(problem.C, LowRank) or n <= _DENSE_FIRST:
+    dense *= operator.space is LOCAL  # they need all rows in one place
+    if dense and (not isinstance(problem.C, LowRank) or n <= _DENSE_FIRST):
         return dense
-    if problem.C.rank >= _WIDE_C * n and n <= _DENSE_IF_WIDE:
+    if dense and as_lowrank(problem.C).rank >= _WIDE_C * n and n <= _DENSE_IF_WIDE:
         return dense
     low_rank: list[Method] = [Adaptive()]
     if not operator.coupling:

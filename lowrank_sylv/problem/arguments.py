@@ -13,7 +13,9 @@ from ..linalg.checks import as_array, as_sparse, describe, require_shape
 from ..linalg.operators import (
     Operator,
 )
+from ..linalg.spread import Spread
 from ..tall.lowrank import LowRank, Matrix, copied
+from ..tall.space import TallSpace, space_of_rows
 
 _LARGEST = 2.0**1021  # the norm of a factor from which a sum of two may overflow
 
@@ -23,12 +25,14 @@ def matrix(name: str, X: Any) -> Matrix:
     return X if isinstance(X, LowRank) else as_array(name, X, advice)
 
 
-def term_list(terms: Any, shape: tuple[int, ...]) -> tuple[tuple[Operator, Operator], ...]:
+def term_list(
+    terms: Any, shape: tuple[int, ...], space: TallSpace
+) -> tuple[tuple[Operator, Operator], ...]:
     """Check the pairs (P, Q) for a C of this shape."""
     if not isinstance(terms, Iterable) or isinstance(terms, str) or sp.issparse(terms):
         raise InputError(f"terms must be a sequence of pairs (P, Q), not {type(terms).__name__}.")
     checked = tuple(_pair(i, term) for i, term in enumerate(terms))
-    if not checked or 0 in shape:
+    if not checked or 0 in map(space.size, shape):
         raise InputError("C is empty." if checked else "terms is empty. Give at least one (P, Q).")
     for side, (letter, lines) in enumerate((("P", "rows"), ("Q", "columns"))):
         for i, P in enumerate(term[side] for term in checked):
@@ -56,7 +60,7 @@ def coefficients(
 ) -> tuple[Operator, Operator, tuple[Operator, ...]]:
     """Check the matrices that act on one side of X."""
     A = _operator(names[0], A)
-    if A.shape[0] != A.shape[1] or A.shape[0] == 0:
+    if A.shape[0] != A.shape[1] or not space_of_rows(A).max(A.shape[0]):
         raise InputError(f"{names[0]} must be square and not empty, but is {describe(A.shape)}.")
 
     def like_A(name: str, value: Any) -> Operator:
@@ -69,6 +73,8 @@ def coefficients(
 
 
 def _operator(name: str, value: Any) -> Operator:
+    if isinstance(value, Spread):  # checked by its binding, and never changed
+        return value
     if isinstance(value, LowRank):
         return copied(value)
     if isinstance(value, LinearOperator):

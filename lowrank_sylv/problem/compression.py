@@ -84,13 +84,16 @@ def compress(
     sketch: Sketch,
 ) -> Iterate:
     """Truncate X = (Q U) diag(s) (Z V)ᴴ, given the bases Q, Z and the triplets U, s, V."""
-    U, s, V = triplets
-    size = sketch.truncations(U, s, V)
+    agreed = problem.operator.space.agreed
+    U, s, V = triplets = agreed(triplets)
+    own_size = sketch.truncations(U, s, V)
+    size = cache(lambda r: agreed(own_size(r)))
     tolerance, untruncated = monitor.rtol * problem.norm_C, size(len(s))
     aim = _AIM * tolerance
     if untruncated < aim and (monitor.refits or monitor.solves >= LABORED):
         rank = bisect_left(range(len(s)), True, key=lambda r: size(r) <= aim)
-        for W, t, T in _refitted(problem, sketch, triplets, rank, aim)[: -_CONFIRMED - 1 : -1]:
+        refitted = _refitted(problem, sketch, triplets, rank, aim)
+        for W, t, T in agreed(refitted[: -_CONFIRMED - 1 : -1]):
             if len(t) <= (monitor.max_rank or rank):
                 X = _assembled(problem, bases, (W, t, T), len(t))
                 if (residual := residual_norm(problem, X)) <= tolerance:

@@ -18,7 +18,8 @@ from ..linalg.operators import (
     sparse_if_cheaper,
 )
 from ..shifted.choice import SolverOption
-from ..tall.lowrank import LowRank, Matrix, copied, space_of
+from ..tall.lowrank import LowRank, Matrix, copied, in_space, space_of
+from ..tall.space import TallSpace, space_of_rows
 from .arguments import coefficients, matrix, term_list
 from .operator import Factors, SplitOperator, TermOperator
 from .regrouping import Names
@@ -42,13 +43,18 @@ class Equation:
         """The shape of X."""
         return self.A.shape[0], self.B.shape[0]
 
+    @property
+    def _space(self) -> TallSpace:
+        return space_of_rows(self.A)
+
     def residual(self, X: Any) -> float:
         """‖left side − C‖_F / ‖C‖_F, from the factors if X is a `LowRank`.
 
         Where C = 0, it is the norm of the left side.
         """
-        X = unknown(self, "X", X)
-        return users_residual(Route(self._operator()).pose(self.C), X)
+        with self._space.together():
+            X = unknown(self, "X", X)
+            return users_residual(Route(self._operator()).pose(self.C), X)
 
     def __repr__(self) -> str:
         form = f"rank {self.C.rank}" if isinstance(self.C, LowRank) else "dense"
@@ -193,7 +199,11 @@ class MultiTerm(Equation):
 
     def __init__(self, terms: Any, C: Any) -> None:
         self.C = copied(matrix("C", C))
-        self.terms = term_list(terms, self.C.shape)
+        self.terms = term_list(terms, self.C.shape, self._space)
+
+    @property
+    def _space(self) -> TallSpace:
+        return space_of(self.C)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -272,7 +282,7 @@ def unknown(equation: Equation, name: str, X: Any) -> Matrix:
     """Check a matrix that has the shape of X."""
     checked = matrix(name, X)
     require_shape(name, checked, equation.shape, equation._shaped_by)
-    return checked
+    return in_space(name, checked, equation._space)
 
 
 def _factors(A: Operator, E: Operator, N: tuple[Operator, ...]) -> Factors:

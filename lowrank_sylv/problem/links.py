@@ -28,18 +28,21 @@ class Span:
     origin: Array  # column i gives factor i in the identity and the stated factors
     usable: Array  # which of them can be factored, and so be part of L
     rows: int
+    space: TallSpace
 
     @property
     def sizes(self) -> Array:
         return np.array([magnitude(P) for P in self.factors])
 
     def combination(self, weights: Array) -> Operator:
-        return combination(self.factors, weights, self.rows)
+        return self.space.operator(combination(self.factors, self.space.agreed(weights), self.rows))
 
     def recombined(self, T: Array) -> "Span":
         """With a factor for each column of T."""
         usable = ~(T[~self.usable] != 0).any(axis=0)
-        return Span([self.combination(t) for t in T.T], self.origin @ T, usable, self.rows)
+        return Span(
+            [self.combination(t) for t in T.T], self.origin @ T, usable, self.rows, self.space
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,7 @@ class Links:
     def of(cls, operator: TermOperator) -> "Links":
         (n, m), r = operator.shape, len(operator.left)
         W = np.eye(r)[list(operator.partners)]
-        if operator.orders[0] == operator.orders[1]:
+        if not operator.space.max(n != m):
             span, T = _distinct((*operator.left, *operator.right), n, operator)
             links = cls(span, span, _linked(T[:, :r], W, T[:, r:]))
             if (abs(links.weights - herm(links.weights)) <= ROUNDING * abs(links.weights)).all():
@@ -107,12 +110,12 @@ def _distinct(factors: Sequence[Operator], rows: int, operator: TermOperator) ->
     space, given = operator.space, [None, *factors]
     probe = space.generator(0).standard_normal((rows, _PROBES))
     images = [apply(P, probe) for P in given]
-    T = _multiples(images, space)
+    T = space.agreed(_multiples(images, space))
     kept = np.flatnonzero(T.any(axis=1))
     own = [with_entries(given[i]) if space is LOCAL else given[i] for i in kept]
     solvable = callable(operator.linear_solver) or space is not LOCAL or rows <= MADE_DENSE
     usable = [P is None or is_matrix(P) or (solvable and not isinstance(P, Factored)) for P in own]
-    return Span(own, np.eye(len(given))[:, kept], np.array(usable), rows), T[kept, 1:]
+    return Span(own, np.eye(len(given))[:, kept], np.array(usable), rows, space), T[kept, 1:]
 
 
 def _multiples(blocks: list[Array], space: TallSpace) -> Array:

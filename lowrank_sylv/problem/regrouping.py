@@ -33,6 +33,9 @@ class Regrouping(Transform):
     @lazy
     def weights(self) -> tuple[Array, Array]:
         """Those of (A, E, N₁, …) and of (B, F, M₁, …): one array if they are one-sided."""
+        return self.links.left.space.agreed(self._completed())
+
+    def _completed(self) -> tuple[Array, Array]:
         a, b, links = self.left, self.right[:, ::-1], self.links
         noise = ROUNDING * (abs(links.weights) + abs(a) @ abs(b).T)
         sizes = np.outer(links.left.sizes, links.right.sizes)
@@ -40,6 +43,9 @@ class Regrouping(Transform):
         if self.right is self.left and (roots := _square_roots(N, M)) is not None:
             return (both := np.hstack([a, roots])), both
         return np.hstack([a, N]), np.hstack([self.right, M])
+
+    def agreed(self) -> "Regrouping":
+        return Regrouping(self.links, *self.links.left.space.agreed((self.left, self.right)))
 
     @property
     def is_one_term(self) -> bool:

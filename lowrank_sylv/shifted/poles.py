@@ -39,5 +39,6 @@ def assign(pencil: Pencil, ideal: Array, weights: Array, spectrum: Array) -> Arr
         real = float(np.copysign(abs(ideal[i]), ideal[i].real))
         poles.append(real if misfit(real)[i] <= tolerated / 2 else complex(ideal[i]))
         misfits.append(misfit(poles[-1]))
+    poles, nearest = pencil.space.agreed((poles, np.argmin(misfits, axis=0)))
     solver.prepare(poles)
-    return np.asarray(np.take(poles, np.argmin(misfits, axis=0)))
+    return np.asarray(np.take(poles, nearest))

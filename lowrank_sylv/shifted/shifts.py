@@ -39,7 +39,8 @@ def real_interval(pencil: Pencil, W: Array) -> tuple[float, float] | None:
     mass = np.abs(E.diagonal())[:, None] if hasattr(E, "diagonal") else np.ones((1, 1))
     if space.max(not mass.all()):
         return None
-    low = [solver.solve(0.0, W @ np.random.default_rng(0).random((W.shape[1], 1)), _INVERSE_RTOL)]
+    mixture = space.agreed(np.random.default_rng(0).random((W.shape[1], 1)))
+    low = [solver.solve(0.0, W @ mixture, _INVERSE_RTOL)]
     high = [space.generator(1).random((len(W), 1)) - 0.5]
     for _ in range(_INVERSE_STEPS):
         low.append(solver.solve(0.0, apply(E, low[-1] / space.norm(low[-1])), _INVERSE_RTOL))
@@ -105,6 +106,10 @@ def model(pencil: Pencil, recent: Array, W: Array) -> Model:
 def _ritz(pencil: Pencil, span: Array, W: Array) -> tuple[Array, Array]:
     Q = extend(span[:, :0], span, space=pencil.space)[0]
     A, E, W = (pencil.space.inner(Q, Z) for Z in (apply(pencil.A, Q), apply(pencil.E, Q), W))
+    return pencil.space.agreed(_expansion(A, E, W))
+
+
+def _expansion(A: Array, E: Array, W: Array) -> tuple[Array, Array]:
     try:
         values, X = np.linalg.eig(np.linalg.solve(E, A))
         coefficients = np.linalg.solve(E @ X, W)

@@ -104,7 +104,8 @@ class ResidualDriven:
 
     def shrink(self, current: Approximation) -> Array:
         """Keep the leading singular vectors of Y, and the columns added since."""
-        problem, Y, size = self.projection.problem, current.Y, current.residual
+        problem, agreed = self.projection.problem, self.projection.left.space.agreed
+        Y, size = current.Y, agreed(current.residual)
         if max(Y.shape) < _SHRINK_SIZE or size > self._shrink_below:
             return Y
         self._shrink_below = size / _SHRINK_GAIN
@@ -115,6 +116,7 @@ class ResidualDriven:
         U, V = U[:, :r], V[:, :r]
         if problem.operator.one_sided and not problem.hermitian:
             U = V = np.linalg.qr(np.hstack([U, V]))[0]
+        U, V = agreed((U, V))
         if U.shape[1] > _WORTH_ROTATING * max(Y.shape):
             return Y
         for basis, T in zip(self.projection.bases, (U, V), strict=False):

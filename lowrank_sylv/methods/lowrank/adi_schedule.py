@@ -33,6 +33,7 @@ def schedule(state: State, gain: float) -> Iterator[shifts.Shift]:
         cost = _cost(state, state.columns)
         price = cost / _SERVES if credit < cost else _DUE
         batch = shifts.greedy(left, right, known, price, real=state.real, tied=state.tied)
+        batch = state.space.agreed(batch)
         credit += len(batch) - cost * len(set(batch) - set(known))
         known = list(dict.fromkeys(batch + known))[:KEPT]
         _hold(state, known[::-1])
@@ -67,7 +68,7 @@ def _cyclic_shifts(state: State, gain: float) -> Iterator[shifts.Shift]:
             return
         cost = _cost(state, _COLUMNS * len(state.core))
         cycle = list(pencil.orientation * shifts.cycle(*interval, min(gain, _LEAST_GAIN), cost))
-        pencil.solver.prepare(cycle)
+        pencil.solver.prepare(cycle := state.space.agreed(cycle))
     exact, before = pencil.solver.exact, np.inf
     while state.residual() <= _CYCLE_GAIN * before:
         before = state.residual()

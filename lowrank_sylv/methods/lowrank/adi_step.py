@@ -39,7 +39,8 @@ class State:
     def residual(self) -> float:
         G = self.space.inner(self.W, self.W)
         H = G if self.tied else self.space.inner(self.T, self.T)
-        return float(abs(np.vdot(self.core, G @ self.core @ H)) ** 0.5 / self.problem.norm_C)
+        size = self.space.agreed(abs(np.vdot(self.core, G @ self.core @ H)) ** 0.5)
+        return float(size / self.problem.norm_C)
 
     def merge(self) -> None:
         self.parts = [total(*self.parts).truncate(EPS)]
@@ -58,10 +59,10 @@ class State:
                 right, self.right.E, self.T, alpha.conjugate(), gamma.conjugate(), double
             )
         mixing = (v * [gamma, gamma.conjugate()][: len(v)]) @ herm(s)
-        mixing = mixing.real if self.real or self.tied else mixing
+        mixing = self.space.agreed(mixing.real if self.real or self.tied else mixing)
         if self.tied and double:
             # A diagonal core keeps a definite X in the form ±Z Zᴴ.
-            values, turn = np.linalg.eigh(mixing)
+            values, turn = self.space.agreed(np.linalg.eigh(mixing))
             V = S = V @ np.kron(turn, np.eye(len(self.core)))
             mixing = np.diag(values)
         self.parts.append(unchecked(V, S, np.kron(mixing, self.core), self.space))

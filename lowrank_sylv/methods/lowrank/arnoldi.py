@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...linalg.arrays import EPS, Array, herm, hermitian_part, norm, padded
-from ...linalg.operators import is_matrix, magnitude
+from ...linalg.operators import adjoint, combine, has_entries, magnitude
 from ...linalg.schur_form import schur_form
 from ...linalg.svd import svd, tails
 from ...linalg.triangular import solve_sylvester
@@ -80,7 +80,7 @@ class Arnoldi(LowRankMethod):
 def is_worth_a_trial(operator: SplitOperator) -> bool:
     """Whether products alone may beat ADI, as its solves would be iterative too."""
     return _applies(operator) and all(
-        is_matrix(pencil.A) and not pencil.solver.exact for pencil in operator.pencils
+        has_entries(pencil.A) and not pencil.solver.exact for pencil in operator.pencils
     )
 
 
@@ -90,7 +90,9 @@ def _applies(operator: SplitOperator) -> bool:
 
 def _is_skew(pencil: Pencil) -> bool:
     A, size = pencil.A, pencil.magnitudes[0]
-    return is_matrix(A) and not pencil.hermitian and magnitude(A - herm(A)) / 2 > _SKEW * size
+    if pencil.hermitian or not has_entries(A):
+        return False
+    return magnitude(combine(A, -1.0, adjoint(A))) / 2 > _SKEW * size
 
 
 def _iterate(
@@ -142,7 +144,7 @@ def _solve_small(problem: Problem, bases: Bases, C: Array) -> tuple[Array, float
             F = hermitian_part(F) if len(bases) == 1 and is_hermitian(C) else F
             Y, R = Y + F, R - padded(H @ F, shape) - padded(F @ herm(G), shape)
     size = norm(R) / problem.norm_C
-    return problem.operator.space.agreed(Y), size if math.isfinite(size) else math.inf
+    return problem.operator.space.agreed((Y, size if math.isfinite(size) else math.inf))
 
 
 def _expanded(problem: Problem, bases: Bases, Y: Array, tolerance: float) -> LowRank:

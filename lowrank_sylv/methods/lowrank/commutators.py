@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from ...linalg.arrays import EPS, Array
 from ...linalg.operators import Factored, Operator, apply, dense
+from ...linalg.spread import Spread
 from ...linalg.svd import svd
 from ...problem.operator import SplitOperator
 from ...tall.space import TallSpace
@@ -20,11 +21,12 @@ def is_promising(operator: SplitOperator) -> bool:
 
     def suits(side: int) -> bool:
         pencil = operator.pencils[side]
-        if pencil.E is not None or not sp.issparse(pencil.A):
+        if pencil.E is not None or not (sp.issparse(pencil.A) or isinstance(pencil.A, Spread)):
             return False
         sums = abs(pencil.A) @ np.ones(pencil.rows)
-        dominant = (2 * np.abs(pencil.A.diagonal()) - sums).min() >= _DOMINANCE * sums.max()
-        return bool(dominant) and all(W is not None for W in operator.kept(ranges, side))
+        least = _DOMINANCE * pencil.magnitudes[0]
+        weak = pencil.space.max((2 * np.abs(pencil.A.diagonal()) - sums < least).any())
+        return not weak and all(W is not None for W in operator.kept(ranges, side))
 
     return suits(0) and (operator.one_sided or suits(1))
 
@@ -51,7 +53,7 @@ def _commutator_range(A: Operator, N: Operator, noise: float, space: TallSpace) 
         # Rows at the level of rounding are cleared, which leaves few for a sparse commutator.
         rows = np.flatnonzero(np.einsum("ij,ij->i", image, image.conj()).real > width * noise**2)
         Q, R = space.householder(image[rows])
-        U, s, _ = svd(R)
+        U, s, _ = space.agreed(svd(R))
         rank = np.count_nonzero(s > noise * space.norm(probe[rows]))
         if rank < width - 1:
             block = np.zeros((len(probe), rank), U.dtype)

@@ -83,6 +83,7 @@ def directions(view: View) -> list[Direction]:
     ideal, tests = _ritz(view.small[1], view.Y.dtype)
     if real:
         ideal, tests = ideal[ideal.imag >= 0], tests[:, ideal.imag >= 0]
+    ideal, tests = (agreed := view.pencil.space.agreed)((ideal, tests))
     weights = column_norms(inside @ tests)
     spectrum = np.append(_ritz_values(view.small[0], view.Y.dtype), view.pencil.typical)
     poles = assign(view.pencil, ideal, weights, spectrum)
@@ -99,8 +100,8 @@ def directions(view: View) -> list[Direction]:
     found = []
     for pole, W in groups:
         _, sizes, V = svd(view.R @ W)
-        found += [Direction(s, view, pole, t) for s, t in zip(sizes, (W @ V).T, strict=True)]
-    return found
+        found += [(size, pole, test) for size, test in zip(sizes, (W @ V).T, strict=True)]
+    return [Direction(size, view, pole, test) for size, pole, test in agreed(found)]
 
 
 def _ritz_values(pencil: Pencil, dtype: np.dtype[Any]) -> Array:

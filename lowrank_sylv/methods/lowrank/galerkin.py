@@ -100,7 +100,7 @@ class _Forecast:
 
     def record(self, current: Approximation) -> None:
         problem, size, trouble = self.projection.problem, self.projection.size, current.trouble
-        self.estimate = estimate = current.residual / problem.norm_C
+        self.estimate = estimate = problem.operator.space.agreed(current.residual) / problem.norm_C
         in_vain = trouble and estimate > _IN_VAIN * self.least and size >= _TELLING
         self.troubles = self.troubles + 1 if in_vain else 0
         if estimate < self.least:

@@ -52,7 +52,8 @@ class GLEK(LowRankMethod, Contraction):
         C, limit = as_lowrank(problem.C), column_limit(problem, monitor)
         best = X = x0 or columns(C, slice(0))
         R = _residual(problem, X)
-        least = size = norm(R.core)
+        agreed = problem.operator.space.agreed
+        least = size = agreed(norm(R.core))
         while size > _MARGIN * monitor.rtol * problem.norm_C:
             try:
                 X = total(X, *_corrections(problem, R, monitor, limit)).truncate(EPS)
@@ -63,7 +64,7 @@ class GLEK(LowRankMethod, Contraction):
                 break
             X = _without_tail(X, _INEXACT * size / problem.operator.magnitude)
             R = _residual(problem, X)
-            if (size := norm(R.core)) < least:
+            if (size := agreed(norm(R.core))) < least:
                 best, least = X, size
             if X.rank > limit:
                 monitor.give_up(Status.MAX_RANK)
@@ -88,7 +89,9 @@ def _residual(problem: Problem, X: LowRank) -> LowRank:
 def _corrections(problem: Problem, R: LowRank, monitor: Monitor, limit: int) -> list[LowRank]:
     """L⁻¹(R), as one term for each few columns of R."""
     plain, parts = replace(problem, operator=problem.operator.uncoupled), []
-    tolerance = _INEXACT * norm(R.core) / np.sqrt(R.rank / _BLOCK + 1)
+    tolerance = (
+        _INEXACT * problem.operator.space.agreed(norm(R.core)) / np.sqrt(R.rank / _BLOCK + 1)
+    )
     for start in range(0, R.rank, _BLOCK):
         step = plain.with_factors(columns(R, slice(start, start + _BLOCK)))
         inner, projection = Monitor(min(tolerance / step.norm_C, _MARGIN), _INNER), Projection(step)

@@ -15,7 +15,7 @@ from ...problem.operator import SplitOperator
 from ...problem.problem import Problem
 from ...problem.solution import Iterate
 from ...tall.basis import Basis
-from ...tall.lowrank import LowRank, as_lowrank, unchecked
+from ...tall.lowrank import LowRank, as_lowrank, same_kind, unchecked
 from ..dense.registry import inner_solver
 from .commutators import ranges
 from .galerkin import ProjectionMethod, galerkin
@@ -72,6 +72,8 @@ class LRCK(ProjectionMethod):
                     f"start has {len(block)} rows, but X is {n} × {m}. Pass one block, or a pair "
                     "(left, right)."
                 )
+        operator.space.require_same("The width of start", [S.shape[1] for S in starts])
+        starts = [same_kind(S, operator.space) for S in starts]
         # The blocks change units as the factors of an X do.
         X = as_lowrank(
             problem.transform.guess(unchecked(starts[0], starts[1], np.empty(0), operator.space))

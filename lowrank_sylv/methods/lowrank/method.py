@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...linalg.arrays import EPS
-from ...linalg.machine import memory, one_thread_pool, require_memory
+from ...linalg.machine import one_thread_pool, require_memory
 from ...problem.monitor import Monitor
 from ...problem.problem import Problem
 from ...problem.residual import residual_norm
@@ -74,7 +74,7 @@ def column_limit(problem: Problem, monitor: Monitor) -> int:
         return 2 * monitor.max_rank + _SPARE_COLUMNS
     operator = problem.operator
     rows = operator.shape[0] if operator.one_sided else sum(operator.shape)
-    share_of_a_column = operator.space.max(rows * problem.dtype.itemsize / memory())
+    share_of_a_column = operator.space.max(rows * problem.dtype.itemsize) / operator.space.memory()
     return max(_SPARE_COLUMNS, min(_MOST_COLUMNS, round(_MEMORY_SHARE / share_of_a_column)))
 
 

@@ -74,6 +74,7 @@ class Projection:
             V = U
         else:
             U, s, V = svd(C.core, hermitian=self.problem.hermitian)
+        U, s, V = self.left.space.agreed((U, s, V))
         r = min(np.count_nonzero(np.abs(s) > 4 * EPS * abs(s[0])), most)
         return C.U @ U[:, :r], C.V @ V[:, :r]
 
@@ -102,8 +103,15 @@ class Projection:
 
     def solve(self, inner: DenseMethod, Y: Array, rtol: float, outer: Monitor) -> Approximation:
         """Solve the projected equation, starting from an earlier Y."""
-        on, singular = self.project(), None
-        small, Y = on.small, padded(Y, on.small.operator.shape)
+        on = self.project()
+        own = self._solved(on, inner, Y, rtol, outer)
+        found, outer.solves = self.left.space.agreed((own[1:], outer.solves))
+        return Approximation(on, *found)
+
+    def _solved(
+        self, on: Projected, inner: DenseMethod, Y: Array, rtol: float, outer: Monitor
+    ) -> Approximation:
+        small, Y, singular = on.small, padded(Y, on.small.operator.shape), None
         if small.norm_C == 0:
             return Approximation(on, Y, on.sketch(Y))
         rtol *= self.problem.norm_C / small.norm_C
@@ -136,6 +144,6 @@ class Projection:
         problem, Y, Q = self.problem, padded(Y, on.small.operator.shape), self.left.Q
         Z = Q if self.right is self.left else self.right.Q
         best = compress(problem, monitor, (Q, Z), svd(Y, hermitian=problem.hermitian), on.sketch)
-        if on.sketch.norm(on.sketch(Y)) > monitor.rtol * problem.norm_C:
+        if self.left.space.agreed(on.sketch.norm(on.sketch(Y))) > monitor.rtol * problem.norm_C:
             return best
         return or_untruncated(problem, monitor, best, lambda: unchecked(Q, Z, Y, self.left.space))
