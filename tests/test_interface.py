@@ -118,6 +118,12 @@ INTERFACE = {
         DaskSolver(client=None, timeout=60.0)
             .__call__(A, E, /)
     """,
+    "lowrank_sylv.bindings.petsc": """
+        lyapunov(A, C, *, N=(), E=None)
+        multiterm(terms, C)
+        sylvester(A, B, C, *, N=(), M=(), E=None, F=None)
+        system(A, B, C, *, N=(), D=None, E=None, rtol=None, linear_solver=None)
+    """,
     "lowrank_sylv.bindings.pymor": """
         LowRankLyapunovSolver(method='auto', *, rtol=1e-12)
         from_pymor(model, mu=None)
@@ -170,7 +176,7 @@ def entries(text):
 @pytest.mark.parametrize("name", INTERFACE)
 def test_names_and_signatures(name):
     if ".bindings." in name:
-        pytest.importorskip(name.rpartition(".")[2])
+        pytest.importorskip(name.rpartition(".")[2].replace("petsc", "petsc4py"))
     assert list(describe(importlib.import_module(name))) == entries(INTERFACE[name])
 
 
