@@ -25,6 +25,7 @@ from .projected import Approximation, Projection
 
 _DIRECTIONS = 4, 16  # a step may always take the first so many, and the second if there is room
 _GROWTH, _KRYLOV_STEPS = 1 / 8, 8  # a step grows the basis by this share, in so many solves at most
+_SOLVED = 1e-4  # an iterative solve's tolerance: only the span counts, but looser costs columns
 _PROBES, _PROBE_SHARE = 16, 1 / 12  # a larger basis takes more directions, and needs more probes
 _SHRINK_SIZE, _SHRINK_RESIDUAL = 80, 0.03  # before this, Y says too little of what it will need
 _SHRINK_GAIN = 3  # between two attempts to shrink, so that the iteration cannot cycle
@@ -88,7 +89,7 @@ class ResidualDriven:
         """Add the solved blocks, and more Krylov steps from them until it has grown enough."""
         real, goal = basis.Q.dtype.kind != "c", basis.size + min(int(_GROWTH * basis.size), room)
         for _ in range(_KRYLOV_STEPS):
-            solved = [(pole, pencil.solver.solve_near(pole, W)) for pole, W in blocks]
+            solved = [(pole, pencil.solver.solve_near(pole, W, _SOLVED)) for pole, W in blocks]
             solved = [(pole, _real_span(V, pole) if real else V) for pole, V in solved]
             if not solved:
                 return
