@@ -57,6 +57,7 @@ class Iterating(KspSolver):
     def __init__(self, pencil: Pencil, fallback: Factoring | None = None) -> None:
         super().__init__(pencil)
         self._fallback, self._stalled = fallback, set[complex]()
+        self.requested = fallback is None
         self._ksps: dict[tuple[bool, bool], Ksp] = {}  # by whether it is real, and Jacobi's
         self._current: dict[Ksp, complex] = {}
 

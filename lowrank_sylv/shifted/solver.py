@@ -35,6 +35,7 @@ class ShiftedSolver(ABC):
     """(A + σ E)⁻¹ b for blocks b. The work for a σ is done once, and real data shares it with σ̄."""
 
     exact = True  # whether it ignores the tolerance, and solves to rounding
+    requested = False  # whether the user has asked for it, so that "auto" must not pass it over
 
     def __init__(self, pencil: "Pencil") -> None:
         self.pencil = pencil

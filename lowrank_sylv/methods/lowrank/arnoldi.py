@@ -80,7 +80,8 @@ class Arnoldi(LowRankMethod):
 def is_worth_a_trial(operator: SplitOperator) -> bool:
     """Whether products alone may beat ADI, as its solves would be iterative too."""
     return _applies(operator) and all(
-        has_entries(pencil.A) and not pencil.solver.exact for pencil in operator.pencils
+        has_entries(pencil.A) and not (pencil.solver.exact or pencil.solver.requested)
+        for pencil in operator.pencils
     )
 
 
