@@ -21,7 +21,7 @@ from ..linalg.equilibration import equilibrate
 from ..shifted.pencil import Pencil
 from ..shifted.solver import SingularShift
 from ..tall.space import LOCAL
-from ._matrices import Matrices, coupling
+from ._matrices import Matrices, coupling, pencil_of
 from ._null import Null, null_space, null_support, zero_columns
 from ._transform import Arranged, SystemTransform, like, rate
 
@@ -65,8 +65,10 @@ class Regularized(SystemTransform):
             Q, B = _divide(_expand(self._rows, s.B), A, pencil)
             outputs = _expand(self._columns, herm(s.C))
             P, CH = _divide(outputs, herm(A), pencil.adjoint)
+        with pencil_of(self.inner) as pencil:
+            gain = np.outer(column_norms(CH), column_norms(pencil.solver.solve_near(-alpha, B)))
         noise = min(_GROWTH * tol, _COARSEST)
-        constant, *growing = _polynomial([(outputs, Q), (P, [B])], alpha, noise, s.D.shape)
+        constant, *growing = _polynomial([(outputs, Q), (P, [B])], alpha, noise, gain)
         if degree := max((j for j, M in enumerate(growing, 1) if M.any()), default=0):
             raise _improper(degree, discrete)
         self.inner = replace(self.inner, B=B, C=herm(CH), D=s.D + constant)
@@ -205,18 +207,21 @@ def _polynomial(
     products: list[tuple[list[Array], list[Array]]],
     alpha: float,
     noise: float,
-    shape: tuple[int, ...],
+    gain: Array,
 ) -> list[Array]:
-    """The coefficients of Σ X(s)ᴴ Y(s) in s/α, with zero for those that are rounding."""
+    """The coefficients of Σ X(s)ᴴ Y(s) in s/α, with zero for those that are rounding.
+
+    `gain` is the size of the rest of the response at s = α, before anything cancels.
+    """
     terms = [
         (i + j, alpha**i * X, alpha**j * Y)
         for left, right in products
         for i, X in enumerate(left)
         for j, Y in enumerate(right)
     ]
-    size = sum(np.outer(column_norms(X), column_norms(Y)) for _, X, Y in terms)
+    size = gain + sum(np.outer(column_norms(X), column_norms(Y)) for _, X, Y in terms)
     sums = [
-        sum((herm(X) @ Y for j, X, Y in terms if j == degree), np.zeros(shape))
+        sum((herm(X) @ Y for j, X, Y in terms if j == degree), 0 * gain)
         for degree in range(len(terms) + 1)
     ]
     return [M * (np.abs(M) > noise * size) for M in sums]

@@ -1,0 +1,121 @@
+"""Modes that are kept, and the steady-state gain."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import lowrank_sylv as ls
+from lowrank_sylv import mor
+from tests.systems import heat_system, random_system
+
+from . import kinds
+from .kinds import disguised, error, gains, response, system
+
+AXIS = 1j * np.geomspace(0.013, 130, 15)
+MODES = {
+    "real": [[0.7]],
+    "pair": [[0.2, 3], [-3, 0.2]],
+    "integrator": [[0.0]],
+    "double integrator": [[0, 1], [0, 0]],
+    "triple integrator": np.eye(3, k=1),
+    "oscillator": [[0, 2], [-2, 0]],
+}
+
+
+@pytest.mark.parametrize("blocks", [(), (2, 1)])
+@pytest.mark.parametrize("name", MODES)
+def test_modes_are_kept_and_the_rest_is_truncated(name, blocks):
+    rng, k = np.random.default_rng(0), len(MODES[name])
+    J = scipy.linalg.block_diag(MODES[name], kinds.stable_matrix(rng, 8))
+    model, (J, B, C, D), _ = kinds.weierstrass(rng, J, blocks or (1,))
+    if not blocks:
+        T = rng.standard_normal(J.shape)
+        model, D = (T @ J @ np.linalg.inv(T), T @ B, C @ np.linalg.inv(T), None), 0 * D
+    reduction = mor.balanced_truncation(system(model), k + 3, keep_unstable=True)
+    rest = mor.balanced_truncation(mor.System(J[k:, k:], B[k:], C[:, k:], D=D), 3)
+    expected = response(mor.System(J[:k, :k], B[:k], C[:, :k]), AXIS) + response(rest.system, AXIS)
+    assert_allclose(response(reduction.system, AXIS), expected, rtol=1e-6)
+    assert reduction.error_bound == pytest.approx(rest.error_bound, rel=1e-3)
+    assert reduction.h2_error() == pytest.approx(rest.h2_error(), rel=1e-5)
+    assert (reduction.system.order, reduction.stable, rest.stable) == (k + 3, False, True)
+    assert_allclose(
+        reduction.W.T @ (reduction.V if model[3] is None else model[3] @ reduction.V),
+        np.eye(k + 3),
+        atol=1e-7,
+    )
+
+
+def free_chains(count):
+    K = sp.block_diag([(1 + i) * kinds.springs(270 // count, free=True) for i in range(count)])
+    B, C = np.random.default_rng(0).standard_normal((2, K.shape[0]))
+    s = mor.System.second_order(None, 30 * K, K, B, C)
+    return s.A, s.B, s.C, s.E
+
+
+def hidden_oscillator():
+    s = heat_system(23, 0.0)
+    A = sp.block_diag([s.A, [[0, 300], [-300, 0]]], format="csr")
+    return A, np.vstack([s.B, np.ones((2, 2))]), np.ones((1, 531)), sp.eye_array(531, format="csr")
+
+
+@pytest.mark.parametrize(
+    ("make", "count"),
+    [(lambda: kinds.stokes(shift=100), 3), (lambda: free_chains(2), 4), (hidden_oscillator, 2)],
+)
+def test_those_of_a_large_system_are_all_found(make, count):
+    s = system(disguised(make()))
+    with pytest.raises(ls.InputError, match=r"not stable.*keep_unstable=True"):
+        mor.balanced_truncation(s, 10)
+    reduction = mor.balanced_truncation(s, count + 8, keep_unstable=True)
+    assert np.count_nonzero(np.linalg.eigvals(reduction.system.A).real > -1e-6) == count
+    assert error(reduction, AXIS) <= reduction.error_bound
+    with pytest.raises(ls.InputError, match=f"{count} modes are not stable"):
+        mor.balanced_truncation(s, count - 1, keep_unstable=True)
+
+
+def test_no_stable_state_need_be_left():
+    s = mor.System(np.diag([2.0, -1, -100]), [1, 1, 1], [1, 1e-3, 1e-3])
+    for options in ({"order": 1}, {"tol": 0.01}):
+        reduction = mor.balanced_truncation(s, keep_unstable=True, **options)
+        assert_allclose(reduction.system.A, [[2]])
+        assert reduction.error_bound == pytest.approx(1.01e-3)
+    whole = mor.balanced_truncation(
+        mor.System([[0, 1], [0, 0]], [0, 1], [1, 0]), tol=1e-9, keep_unstable=True
+    )
+    assert_allclose(response(whole.system, [2j]).item(), -0.25)
+
+
+def test_a_stable_system_loses_nothing_by_the_option():
+    s = mor.System([[0, 1, 0], [-1, -2, 0], [0, 0, -1e7]], [0, 1, 1], [1, 0, 1])
+    assert mor.balanced_truncation(s, 1, keep_unstable=True).stable
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: random_system(terms=0, field=complex), lambda: system(kinds.stokes(pressure=True))],
+)
+def test_match_dc_keeps_the_steady_state_and_the_hankel_values(make):
+    s = make()
+    reduction, plain = (mor.balanced_truncation(s, 3, match_dc=flag) for flag in (True, False))
+    assert error(reduction, [0]) < 1e-11 * gains(response(s, [0])) < error(plain, [0])
+    assert error(reduction, [*AXIS, *-AXIS, 1e6j]) <= reduction.error_bound
+    assert reduction.error_bound == pytest.approx(plain.error_bound, rel=1e-6)
+    r = reduction.system
+    assert_allclose(kinds.hankel_values(r.A, r.B, r.C), s.hankel_singular_values()[:3], rtol=1e-7)
+    assert reduction.h2_error() == np.inf
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_match_dc_goes_with_keep_unstable(order):
+    s = mor.System(np.diag([2.0, -1, -3, -9]), np.ones(4), np.ones(4))
+    reduction = mor.balanced_truncation(s, order, keep_unstable=True, match_dc=True)
+    assert error(reduction, [0]) < 1e-14
+    assert error(reduction, AXIS) <= reduction.error_bound
+
+
+@pytest.mark.parametrize("option", ["keep_unstable", "match_dc"])
+def test_both_are_for_linear_systems(option):
+    with pytest.raises(ls.InputError, match=f"{option} is for linear systems"):
+        mor.balanced_truncation(random_system(), 2, **{option: True})
