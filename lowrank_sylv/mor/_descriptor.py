@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.arrays import Array, column_norms, herm, norm
+from ..linalg.arrays import Array, herm, norm
 from ..linalg.equilibration import equilibrate
 from ..shifted.pencil import Pencil
 from ..shifted.solver import SingularShift
@@ -66,7 +66,7 @@ class Regularized(SystemTransform):
             outputs = _expand(self._columns, herm(s.C))
             P, CH = _divide(outputs, herm(A), pencil.adjoint)
         with pencil_of(self.inner) as pencil:
-            gain = np.outer(column_norms(CH), column_norms(pencil.solver.solve_near(-alpha, B)))
+            gain = np.abs(CH).T @ np.abs(pencil.solver.solve_near(-alpha, B))
         noise = min(_GROWTH * tol, _COARSEST)
         constant, *growing = _polynomial([(outputs, Q), (P, [B])], alpha, noise, gain)
         if degree := max((j for j, M in enumerate(growing, 1) if M.any()), default=0):
@@ -219,7 +219,7 @@ def _polynomial(
         for i, X in enumerate(left)
         for j, Y in enumerate(right)
     ]
-    size = gain + sum(np.outer(column_norms(X), column_norms(Y)) for _, X, Y in terms)
+    size = gain + sum(np.abs(X).T @ np.abs(Y) for _, X, Y in terms)
     sums = [
         sum((herm(X) @ Y for j, X, Y in terms if j == degree), 0 * gain)
         for degree in range(len(terms) + 1)

@@ -14,7 +14,7 @@ from ..shifted.pencil import Pencil
 
 _BLOCK = 128  # columns at a time, so that no array grows with the nullity
 _NOISE = 1e-14  # an entry of a null vector below this share of the largest is rounding
-_SWEEPS = 100  # of the equilibration, which costs two products each
+_SWEEPS = 10  # of the equilibration; each halves the digits by which it is off
 _FULL = 0.1  # the share of entries from which a dense factorization is the quicker
 _MOST_ENTRIES = 5_000_000  # of a basis; the factorizations that follow would fill in beyond it
 
@@ -67,15 +67,18 @@ def null_space(M: Any, support: Array, tol: float) -> Null:
 
 
 def _equilibrated(M: Any) -> tuple[Any, Array]:
-    """M with like sums in all rows and columns that are not zero, and the columns' factors."""
+    """M with its largest entry near 1 in each row and column, and the columns' factors.
 
-    def inverse(sums: Array) -> Array:
-        return np.asarray(np.clip(1 / np.where(sums > 0, sums, 1.0), 1e-100, 1e100))
-
-    sizes, columns = abs(M), np.ones(M.shape[1])
+    Equal sums would be a stronger aim, but for a singular pattern they drive entries to zero.
+    """
+    entries = sp.coo_array(M)
+    rows, columns = np.ones(M.shape[0]), np.ones(M.shape[1])
     for _ in range(_SWEEPS):
-        columns = inverse(sizes.T @ inverse(sizes @ columns))
-    rows, columns = (np.exp2(np.round(np.log2(x))) for x in (inverse(sizes @ columns), columns))
+        sizes = np.abs(entries.data) * rows[entries.row] * columns[entries.col]
+        for factors, index in ((rows, entries.row), (columns, entries.col)):
+            largest = np.zeros(len(factors))
+            np.maximum.at(largest, index, sizes)
+            factors /= np.exp2(np.frexp(largest)[1] // 2)
     return sp.csr_array(sp.diags_array(rows) @ M @ sp.diags_array(columns)), columns
 
 

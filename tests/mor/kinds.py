@@ -107,7 +107,7 @@ def linkage(k=240, bars=60):
 def circuit(k=140, *, port="node"):
     """Modified nodal analysis of a ladder with floating capacitors and inductors in series.
 
-    Section i has the nodes a, b, c: a capacitor from a to b, a resistor from each to the ground, and
+    A section has the nodes a, b, c: a capacitor from a to b, a resistor from each to ground, and
     two inductors through c to the next a. A current fed into c makes the system improper.
     """
     rng, n = np.random.default_rng(0), 3 * k
