@@ -66,7 +66,7 @@ class Regularized(SystemTransform):
             outputs = _expand(self._columns, herm(s.C))
             P, CH = _divide(outputs, herm(A), pencil.adjoint)
         with pencil_of(self.inner) as pencil:
-            gain = np.abs(CH).T @ np.abs(pencil.solver.solve_near(-alpha, B))
+            gain = np.abs(CH).T @ np.abs(pencil.solver.solve_near(-alpha / _TRIALS[0], B))
         noise = min(_GROWTH * tol, _COARSEST)
         constant, *growing = _polynomial([(outputs, Q), (P, [B])], alpha, noise, gain)
         if degree := max((j for j, M in enumerate(growing, 1) if M.any()), default=0):
@@ -211,7 +211,7 @@ def _polynomial(
 ) -> list[Array]:
     """The coefficients of Σ X(s)ᴴ Y(s) in s/α, with zero for those that are rounding.
 
-    `gain` is the size of the rest of the response at s = α, before anything cancels.
+    `gain` is the size of the rest of the response near s = α, before anything cancels.
     """
     terms = [
         (i + j, alpha**i * X, alpha**j * Y)

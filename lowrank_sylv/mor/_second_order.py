@@ -37,7 +37,7 @@ def first_order(M: Any, D: Any, K: Any, B: Any, C: Any, Cv: Any) -> tuple[Any, A
         sp.csr_array(parts.get(name, default))
         for name, default in (("K", I), ("M", I), ("D", 0 * I))
     )
-    A, E = sp.block_array([[None, I], [-K, -D]]), sp.block_diag([I, M])
+    A, E = sp.block_array([[None, I], [-K, -D]]), sp.block_array([[I, None], [None, M]])
     if not any(map(sp.issparse, parts.values())):
         A, E = A.toarray(), E.toarray()
     C = np.hstack([seen.get(name, nothing) for name in ("C", "Cv")])
