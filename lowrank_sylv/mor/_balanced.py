@@ -8,6 +8,7 @@ from ..linalg.checks import require_count, require_number
 from ._gramians import gramians
 from ._matrices import coupling
 from ._reduction import Reduction, as_system
+from ._remainder import Goal
 from ._restore import restored, slack
 from ._stable_part import StablePart
 from ._system import System, require_system
@@ -89,7 +90,7 @@ def _reduction(
         system._matrices.space.require_local(option)
         if not linear:
             raise InputError(f"{option} is for linear systems, and this one has N terms.")
-    part = system._stable_part(truncated, bool(keep_unstable))
+    part = system._stable_part(truncated, bool(keep_unstable), Goal(order, tol or 0.0))
     kept, extra = part.transform.kept, slack(system._matrices, part)
     if order is not None and order < kept:
         raise InputError(f"order is {order}, but {kept} modes are not stable and must all be kept.")
@@ -109,6 +110,7 @@ def _reduction(
         warnings.warn(result.flaw, AccuracyWarning, stacklevel=3)
     elif not met:
         cause = "the system's rtol" if system._rtol and part.gramians.missing else "rounding"
+        cause = "their high rank" if part.gramians.partial else cause
         warnings.warn(
             f"tol = {tol:.1e} cannot be shown, as {cause} limits the accuracy of the Gramians. "
             f"The least bound found is {result.bound:.1e}, at order {result.reduced.order}.",
@@ -122,11 +124,10 @@ def _reduction(
 def _settled(part: StablePart, tol: float, rtol: float | None) -> StablePart:
     """With Gramians that are accurate enough for `tol`, unless the user has set their rtol."""
     g = part.gramians
-    if rtol is not None or g.missing <= _SHARE * tol or not g.hankel[1].any():
+    if rtol is not None or g.partial or g.missing <= _SHARE * tol or not g.hankel[1].any():
         return part
-    return replace(
-        part, gramians=gramians(g.s, settled=max(_SHARE * tol, g.noise) / g.hankel[1][0])
-    )
+    settled = max(_SHARE * tol, g.noise) / g.hankel[1][0]
+    return replace(part, gramians=gramians(g.s, settled=settled, goal=Goal(tol=tol)))
 
 
 def _of_order(part: StablePart, order: int) -> Truncation:

@@ -19,6 +19,7 @@ from ._bilinear import FULL, bilinear_roots
 from ._hammarling import Modes, Roots
 from ._matrices import Matrices, coupling, dual, fits_densely, gramian_equation, is_small
 from ._paired_adi import paired_adi
+from ._remainder import Goal
 from ._scaling import composed, equilibration, in_units, rebalancing, row_norms
 from ._stability import instability, unstable
 
@@ -40,6 +41,10 @@ class Gramians:
     error: float  # these two are as in `Roots`
     missing: float
     units: Units  # the units in which they were computed
+    partial: bool = False  # as in `Roots`
+
+    def serves(self, goal: Goal | None) -> bool:
+        return not self.partial or bool(goal and self.missing <= goal.allowed(self.hankel[1]))
 
     @property
     def space(self) -> TallSpace:
@@ -87,16 +92,21 @@ class Factors(tuple[Any, ...]):
 
 
 def gramians(
-    s: Matrices, rtol: float | None = None, truncated: bool = False, settled: float | None = None
+    s: Matrices,
+    rtol: float | None = None,
+    truncated: bool = False,
+    settled: float | None = None,
+    goal: Goal | None = None,
 ) -> Gramians:
     """Both Gramians, computed in the units that suit them. E must be regular.
 
-    ADI goes on until the Hankel values lack less than `settled` times the largest.
+    ADI goes on until the Hankel values lack less than `settled` times the largest. If that is
+    slow, it ends as soon as the factors serve the `goal`.
     """
     rtol = FULL if is_small(s) else rtol or (_RTOL_BILINEAR if coupling(s) else _RTOL)
     b, c = exponent(s.space.norm(s.B)), exponent(s.space.norm(s.C))
     unit = replace(s, B=scaled(s.B, -b), C=scaled(s.C, -c))
-    units = equilibration(s)
+    units, goal = equilibration(s), goal and replace(goal, tol=scaled(goal.tol, -b - c))
     for done in range(_PASSES):
         t, last = in_units(unit, units), done == _PASSES - 1
         if coupling(s):
@@ -108,7 +118,7 @@ def gramians(
             roots, better = _by_hammarling(Modes(t) if done else _stable_modes(t), t)
         else:
             try:
-                roots, better = _by_adi(t, units, rtol, settled or _SETTLED * rtol, last)
+                roots, better = _by_adi(t, units, rtol, settled or _SETTLED * rtol, last, goal)
             except ConvergenceError:
                 if not fits_densely(s):
                     raise
@@ -117,7 +127,7 @@ def gramians(
             break
         units = composed(units, better)
     S, R = roots.S * scaled(units.columns, b)[:, None], roots.R * scaled(units.rows, c)[:, None]
-    return Gramians(s, S, R, rtol, roots.error, scaled(roots.missing, b + c), units)
+    return Gramians(s, S, R, rtol, roots.error, scaled(roots.missing, b + c), units, roots.partial)
 
 
 def require_stable(s: Matrices) -> None:
@@ -142,12 +152,19 @@ def _by_hammarling(modes: Modes, s: Matrices) -> tuple[Roots, Units | None]:
 
 
 def _by_adi(
-    s: Matrices, units: Units, rtol: float, settled: float, last: bool
+    s: Matrices, units: Units, rtol: float, settled: float, last: bool, goal: Goal | None
 ) -> tuple[Roots, Units | None]:
     """The factors, or else better units in which to start again."""
     with paired_adi(s, _MARGIN * rtol, units) as adi:
-        for _ in adi.converge():
-            # The shifts of a Hermitian pencil are the best in any units, and symmetry is speed.
-            if not (last or adi.pencil.hermitian) and (better := adi.better_units()):
-                return Roots(adi.P.factor, adi.Q.factor), better
+        try:
+            for _ in adi.converge():
+                # A Hermitian pencil's shifts are the best in any units, and symmetry is speed.
+                if not (last or adi.pencil.hermitian) and (better := adi.better_units()):
+                    return Roots(adi.P.factor, adi.Q.factor), better
+                if goal and (roots := adi.sufficient(goal)):
+                    return roots, None
+        except ConvergenceError:
+            if goal and not fits_densely(s) and (roots := adi.sufficient(None)):
+                return roots, None  # the bound will say what they lack
+            raise
         return adi.settle(settled), None

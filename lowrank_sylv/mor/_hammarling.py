@@ -26,6 +26,7 @@ class Roots(NamedTuple):
     R: Array
     error: float = 0.0  # the relative change that rounding in A may make to a mode's damping
     missing: float = 0.0  # the sum of the Hankel singular values that S and R have not reached
+    partial: bool = False  # whether they serve one truncation only, and not their equations
 
 
 class Modes:

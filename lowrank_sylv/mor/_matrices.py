@@ -20,6 +20,7 @@ from ..tall.lowrank import LowRank, same_kind
 from ..tall.space import LOCAL, TallSpace, space_of_rows
 
 _SMALL_SPARSE, _SMALL_DENSE = 500, 2000  # the orders up to which a Schur form takes seconds at most
+_LAST_RESORT = 3200  # the order up to which it takes a minute or two, and a gigabyte
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,7 +142,7 @@ def coupling(s: Matrices) -> list[Operator]:
 
 def fits_densely(s: Matrices) -> bool:
     """Whether n × n arrays are a way out for a large system whose Gramians have full rank."""
-    return is_matrix(s.A) and s.order <= _SMALL_DENSE
+    return is_matrix(s.A) and s.order <= _LAST_RESORT
 
 
 def is_small(s: Matrices | Equation) -> bool:

@@ -25,11 +25,11 @@ from ..shifted.shifts import Shift
 from ..shifted.solver import SingularShift
 from ._hammarling import Roots
 from ._matrices import Matrices, pencil_of, prepare
+from ._remainder import VANISHED, Goal, Remainder, remainder
 from ._scaling import rebalancing
 from ._search import refuse_if_found_unstable, refuse_if_seen_unstable
 from ._track import MOST_COLUMNS, Track
 
-_VANISHED = 1e-3  # the probe's norm at the end, and so the chance of missing an unstable mode
 _PROBE_STEPS = 256  # that the probe may always take alone, as it may have far more modes than B
 _LEAST_DAMPING = 1e-12  # as a share of ‖A‖: what is assumed of the modes that the probe has left
 _OVERSHOOT = 1e-3  # how far below its aim a track leads the others, to save a change of shifts
@@ -41,6 +41,7 @@ _DIVERGED = 1e80  # a residual whose next step may overflow
 _USABLE = 1e-9  # the residual at which a run that is cut short still counts
 _LOSS = 2.0**14  # of ‖S‖ ‖R‖ over the terms of their product, from which other units save steps
 _PATIENCE, _PROGRESS = 256, 0.99  # from so many steps on, a doubling must gain this factor
+_CHEAP_STEPS = 64  # that keep no factor and need no new shift cost as much as one of ADI
 _SUSPECT = 1e-4  # the share of the damping from which rounding may be all that there is of it
 
 
@@ -66,7 +67,7 @@ class PairedADI:
         z = self.space.generator(0).standard_normal((pencil.rows, 1)).astype(dtype)
         self.P = Track(pencil, s.B.astype(dtype), rtol, rows)
         self.Q = Track(pencil, herm(s.C).astype(dtype), rtol, columns, adjoint=True)
-        self.probe = Track(pencil, z, _VANISHED**2 / pencil.n)
+        self.probe = Track(pencil, z, VANISHED**2 / pencil.n)
         self._review_at, self._grown = _FIRST_REVIEW, _GROWTH
         column = int(self.space.max(pencil.rows)) * dtype.itemsize
         self._limit = max(20, min(MOST_COLUMNS, self.space.memory() // 12 // column))
@@ -91,6 +92,21 @@ class PairedADI:
         # Early factors may only seem far apart, as they have not yet spread from B and from C.
         return judged(self.P.factor, self.Q.factor) and judged(self.P.sketch(), self.Q.sketch())
 
+    def sufficient(self, goal: Goal | None) -> Roots | None:
+        """The factors of a slow run, if they serve the goal. With None, whatever they lack."""
+        P, Q = self.P, self.Q
+        if goal and (self.steps < _PATIENCE or max(P.residual, Q.residual) ** 2 < P.aim):
+            return None
+        values = np.zeros(0)
+        if goal and goal.order is not None:
+            product = self.space.inner(Q.factor, apply(self.pencil.E, P.factor))
+            values = self.space.agreed(np.linalg.svd(product, compute_uv=False))
+        rest = self._remainder(P.W, Q.W, goal.allowed(values) if goal else self._gain())
+        if rest is None:
+            return None
+        error = EPS * self.pencil.magnitudes[0] * rest.resolvent
+        return Roots(P.factor, Q.factor, error, rest.missing, partial=True)
+
     def settle(self, settled: float) -> Roots:
         """Go on until the Hankel values lack less than `settled` times the largest."""
         P, Q, resolvent = self.P, self.Q, self.resolvent_norm()
@@ -107,14 +123,24 @@ class PairedADI:
     def resolvent_norm(self) -> float:
         """About the largest ‖(iω E − A)⁻¹‖. It raises if the pencil turns out unstable."""
         self._finish([self.probe], self.steps + max(self.steps, _PROBE_STEPS))
-        Z, size = self.probe.factor, self.pencil.magnitudes[0]
-        estimate = 2 * self.space.norm(Z) * self.space.norm(apply(self.pencil.E, Z))
+        Z, size, estimate = self.probe.factor, self.pencil.magnitudes[0], self._resolvent_so_far()
         if not self.probe.excess <= 1:
             self._search()
-            return max(estimate, 1 / (_LEAST_DAMPING * size))
+            rest = self._remainder(Z[:, :0], Z[:, :0], 0.0)
+            return rest.resolvent if rest else max(estimate, 1 / (_LEAST_DAMPING * size))
         if EPS * size * estimate > _SUSPECT:
             refuse_if_seen_unstable(self.pencil, Z)
         return estimate
+
+    def _resolvent_so_far(self) -> float:
+        Z = self.probe.factor
+        return 2 * self.space.norm(Z) * self.space.norm(apply(self.pencil.E, Z))
+
+    def _remainder(self, W: Array, T: Array, allowed: float) -> Remainder | None:
+        seen, steps = self._resolvent_so_far(), _CHEAP_STEPS * self.steps
+        with suppress(SingularShift):
+            return remainder(self.pencil, W, T, self.probe.W, seen, allowed, steps)
+        return None
 
     def _gain(self) -> float:
         """A little less than the largest Hankel singular value, by the power method."""
@@ -148,7 +174,7 @@ class PairedADI:
                     return
                 before = excess
                 yield
-                if self.probe.residual * self.pencil.n > _VANISHED:
+                if self.probe.residual * self.pencil.n > VANISHED:
                     refuse_if_seen_unstable(self.pencil, self.probe.factor)
 
     def _steps(self, tracks: list[Track], riders: list[Track]) -> Iterator[Track]:

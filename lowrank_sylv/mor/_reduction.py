@@ -74,9 +74,10 @@ class Reduction:
         part = self._part() or self.original._stable_part()
         r, k = self.system._matrices, part.transform.kept
         r = replace(r, A=r.A[k:, k:], B=r.B[k:], C=r.C[:, k:])
-        error, floor = math.sqrt(part.h2.energy), 0.0
         if r.order:
             error, floor = h2_distance(part.h2, part.isometric(r), self.original._rtol)
+        else:
+            error, floor = math.sqrt(self.original._stable_part(deflate=True).h2.energy), 0.0
         error = part.with_constant(error, part.transform.inner.D - r.D)
         if error < math.inf and floor > _DIGITS * error:
             warnings.warn(

@@ -10,6 +10,7 @@ from ..linalg.lazy import lazy
 from ._discrete import Cayley, CayleyH2, on_circle
 from ._gramians import Gramians, gramians
 from ._matrices import Matrices, coupling
+from ._remainder import Goal
 from ._stability import Unstable
 from ._transform import SystemTransform, mass
 from ._unstable import deflation
@@ -66,13 +67,14 @@ def stable_part(
     rtol: float | None,
     truncated: bool = False,
     deflate: bool = False,
+    goal: Goal | None = None,
 ) -> StablePart:
     """It raises `Unstable` unless the inner system of `regular` is stable, or may be deflated."""
     transform = regular.then(deflation(regular.inner, discrete)) if deflate else regular
     for _ in range(_ROUNDS):
         try:
             return StablePart(
-                transform, *_gramians(transform.inner, discrete, rtol, truncated), discrete
+                transform, *_gramians(transform.inner, discrete, rtol, truncated, goal), discrete
             )
         except Unstable as error:
             failure = _in_discrete_time(error) if discrete else error
@@ -89,11 +91,11 @@ def stable_part(
 
 
 def _gramians(
-    s: Matrices, discrete: bool, rtol: float | None, truncated: bool
+    s: Matrices, discrete: bool, rtol: float | None, truncated: bool, goal: Goal | None
 ) -> tuple[SystemTransform, Gramians]:
     if not (discrete and coupling(s)):
         time = (Cayley if discrete else SystemTransform)(s)
-        return time, gramians(time.inner, rtol, truncated)
+        return time, gramians(time.inner, rtol, truncated, goal=goal)
     # With N terms no continuous system has the same Hankel values. Balancing needs only the
     # Gramians and E, beside a pencil that is stable when this one is.
     isometry, shifted = CayleyH2(s), replace(s, A=s.A - mass(s))

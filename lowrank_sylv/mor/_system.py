@@ -16,6 +16,7 @@ from ..shifted.choice import SolverOption
 from ..tall.lowrank import LowRank, unchecked
 from ._descriptor import regular_form
 from ._matrices import Matrices, checked, coupling, is_small, sampling_time
+from ._remainder import Goal
 from ._response import frequency_response, simulate
 from ._second_order import first_order
 from ._stable_part import StablePart, stable_part
@@ -217,13 +218,18 @@ class System:
     def _regular(self) -> SystemTransform:
         return regular_form(self._matrices, self.dt is not None)
 
-    def _stable_part(self, truncated: bool = False, deflate: bool = False) -> StablePart:
+    def _stable_part(
+        self, truncated: bool = False, deflate: bool = False, goal: Goal | None = None
+    ) -> StablePart:
         """The whole of a system that is known to be stable."""
         truncated = bool(truncated and coupling(self._matrices))
         key = truncated, deflate and (truncated, False) not in self._parts
-        if key not in self._parts:
+        goal = goal if self._rtol is None else None
+        if key not in self._parts or not self._parts[key].gramians.serves(goal):
             with self._matrices.space.together():
-                self._parts[key] = stable_part(self._regular, self.dt is not None, self._rtol, *key)
+                self._parts[key] = stable_part(
+                    self._regular, self.dt is not None, self._rtol, *key, goal
+                )
         return self._parts[key]
 
 

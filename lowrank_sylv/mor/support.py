@@ -14,6 +14,7 @@ from ._bilinear import FULL, Indefinite, square_root, usable
 from ._descriptor import Improper, is_singular
 from ._matrices import is_small
 from ._reduction import Reduction
+from ._remainder import Goal
 from ._stability import Unstable
 from ._system import System, require_system
 
@@ -66,10 +67,9 @@ def is_stable(system: System) -> bool:
 
 
 def hankel_values(system: System, *, truncated: bool, keep_unstable: bool) -> Array:
-    """Those by which `balanced_truncation` goes with these options."""
-    if not keep_unstable or coupling(system):
-        return system.hankel_singular_values(truncated=truncated)
-    return system._stable_part(truncated, True).gramians.hankel[1]
+    """Those by which `balanced_truncation` goes with these options. The leading one is settled."""
+    deflate = keep_unstable and not coupling(system)
+    return system._stable_part(truncated, deflate, Goal(order=1)).gramians.hankel[1]
 
 
 def kept_modes(reduction: Reduction) -> int:
@@ -96,7 +96,8 @@ def gramian_factor(equation: Lyapunov | Stein, method: Any, rtol: float) -> Arra
 def outcome(reduction: Reduction) -> dict[str, Any]:
     """How a reduction ended. ``residual`` is the larger of those of the two Gramians."""
     original, status = reduction.original, Status.CONVERGED
-    residual = part.h2.residual if (part := reduction._part()) else None
+    part = reduction._part()
+    residual = part.h2.residual if part and not part.gramians.partial else None
     if not reduction.converged:
         status = Status.STAGNATED
     elif residual is not None and not residual <= (original._rtol or _SMALL_RESIDUAL):
