@@ -106,7 +106,7 @@ def _projected_radius(problem: Problem) -> float:
             history.append(space.agreed(math.inf if op.shift else abs(theta)))
             recent = history[-_SETTLED_STEPS:]
             if len(history) > _SETTLED_STEPS + 1 and max(recent) <= _SETTLED * min(recent):
-                break
+                return history[-1]
             Y = op.leave(Y.real + Y.imag if real else Y)
             Y = hermitian_part(Y) + _DEFINITE * np.eye(len(Y)) if problem.hermitian else Y
             theta = math.copysign(abs(theta), theta.real) if real else theta
@@ -116,7 +116,8 @@ def _projected_radius(problem: Problem) -> float:
             R = np.sum([w * sandwich(P, Y, Q) for w, (P, Q) in terms], axis=0)
             if not subspace.expand(Approximation(on, Y, space.agreed(R)), _ROOM, weights):
                 break
-    return history[-1]
+        # No further step will mend the last rough Ritz value, so it is found again with care.
+        return space.agreed(math.inf if op.shift else abs(_dominant(op, guess, *_WHOLE)[0]))
 
 
 def _coordinates(op: SchurSplitting, X: Array) -> Array:
