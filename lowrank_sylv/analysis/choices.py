@@ -8,10 +8,11 @@ from typing import NamedTuple
 from ..linalg.lazy import lazy
 from ..problem.equations import Equation, factor_names, stated
 from ..problem.route import Routes
-from ..problem.scaling import equilibration_of_terms, ranging
+from ..problem.scaling import ranging
 from ..problem.transform import IDENTITY, Transform
 from ..shifted.choice import SolverOption
 from .search import Found, search
+from .units import fair_units
 
 _log = logging.getLogger(__name__)
 
@@ -75,7 +76,7 @@ class Choices:
     def _search(self) -> tuple[Transform, Found]:
         """Probes mean something only in fair units."""
         _log.debug("Searching %d terms for L", len(self._stated.terms))
-        scaling = equilibration_of_terms(self._stated) if self._equilibrate else IDENTITY
+        scaling = fair_units(self._stated) if self._equilibrate else IDENTITY
         operator = scaling.operator(self._stated)
         operator = (last := ranging(operator)).operator(operator)
         return scaling.then(last), search(operator)

@@ -58,7 +58,8 @@ class Regrouping(Transform):
     def operator(self, operator: TermOperator) -> SplitOperator:
         def factors(span: Span, weights: Array) -> Factors:
             A, E, *N = map(span.combination, weights.T)
-            return explicit(A, span.rows), E, *map(factored_if_thin, N)
+            A, *N = (explicit(P, span.rows) for P in (A, *N))
+            return A, E, *map(factored_if_thin, N)
 
         a, b = self.weights
         left = factors(self.links.left, a)

@@ -6,9 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.arrays import Array, exponent, scaled
-from ..linalg.combinations import explicit
 from ..linalg.equilibration import Units, equilibrate, is_out_of_proportion
-from ..linalg.operators import Factored, Operator, is_matrix
+from ..linalg.operators import Operator, is_matrix
 from ..tall.lowrank import LowRank, Matrix, space_of, unchecked
 from .operator import Factors, SplitOperator, TermOperator
 from .transform import IDENTITY, Transform
@@ -72,33 +71,11 @@ def equilibration(operator: SplitOperator) -> Transform:
         return equilibrate(A, E, N, _least_rate(*sides[1 - side][:2]))
 
     found = [units(0)] * 2 if operator.one_sided else [units(0), units(1)]
-    return _scaling(found, operator.shape)
+    return scaling_by(found, operator.shape)
 
 
-def equilibration_of_terms(operator: TermOperator) -> Transform:
-    """As `equilibration` where no L is known: each side's factors count as one mass together."""
-
-    def units(factors: Factors, n: int) -> Units | None:
-        if not all(P is None or is_matrix(P) or isinstance(P, Factored) for P in factors):
-            return None
-        sizes = [abs(explicit(P, n)) for P in factors if not isinstance(P, Factored)]
-        sizes = [W / typical for W in sizes if (typical := _typical_entry(W))]
-        if not sizes or not is_out_of_proportion(W := sum(sizes[1:], sizes[0]), W):
-            return None
-        return equilibrate(W, W)
-
-    left = units(operator.left, operator.shape[0])
-    right = left if operator.one_sided else units(operator.right, operator.shape[1])
-    return _scaling([left, right], operator.shape)
-
-
-def _typical_entry(W: Operator) -> float:
-    """The geometric mean of those that are not zero, which units change only as a whole."""
-    entries = W.data if sp.issparse(W) else W
-    return float(np.exp(np.log(entries[entries > 0]).mean())) if entries.any() else 0.0
-
-
-def _scaling(found: list[Units | None], shape: tuple[int, int]) -> Transform:
+def scaling_by(found: list[Units | None], shape: tuple[int, int]) -> Transform:
+    """The `Scaling` by each side's units, where None leaves a side as it is."""
     if not any(found):
         return IDENTITY
     unchanged = (Units(np.ones(n), np.ones(n)) for n in shape)

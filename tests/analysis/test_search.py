@@ -172,3 +172,23 @@ def test_prepared_solves_and_adjoint_solves_share_one_search(caplog):
 def test_a_singular_list_of_terms_is_refused(pairs):
     with pytest.raises(ls.SingularEquationError):
         ls.solve(ls.MultiTerm(pairs, np.ones((3, 2))))
+
+
+@pytest.mark.parametrize("name", ["variable_diffusion", "convection"])
+def test_the_units_of_the_rows_do_not_mislead_the_search(name):
+    listed, rng = PROBLEMS[name](), np.random.default_rng(0)
+    S, T = (sp.diags_array(10 ** rng.uniform(-4, 4, k)) for k in listed.shape)
+    C = ls.LowRank(S @ listed.C.U, T @ listed.C.V)
+    equation = ls.MultiTerm([(S @ P, T @ Q) for P, Q in terms(listed)], C)
+    check(equation, solution := ls.solve(equation, rtol=1e-6), 1e-6)
+    assert solution.iterations <= 25
+
+
+def test_either_factor_of_a_pencil_may_be_given_as_the_mass():
+    first, second, *rest = terms(listed := gallery.variable_diffusion(1200, degree=1))
+    solves = []
+    for pairs in ([first, second, *rest], [second, first, *rest]):
+        equation = as_sylvester(pairs, listed.C)
+        check(equation, solution := ls.solve(equation, "adaptive", rtol=1e-6), 1e-6)
+        solves.append(solution.sylvester_solves)
+    assert max(solves) <= 1.2 * min(solves)
