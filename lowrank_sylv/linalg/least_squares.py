@@ -66,8 +66,8 @@ def descend(left: Frame, right: Frame, C: Array, Y: Array) -> Iterator[tuple[Arr
         Y, R = Y + step * D, R - step * W
 
 
-def minimize(P: Array, Q: Array, C: Array, Y: Array, aim: float, steps: int) -> tuple[Array, int]:
-    """Improve Y until its residual is at most `aim` or stands still. Also counts the steps."""
+def minimize(P: Array, Q: Array, C: Array, Y: Array, aim: float, steps: int) -> Array:
+    """Improve Y until its residual is at most `aim` or stands still."""
     left, right = Frame(P), Frame(Q)
     sizes = []
     for Z, size in descend(left, right, C, left.inverse @ Y @ herm(right.inverse)):
@@ -75,7 +75,7 @@ def minimize(P: Array, Q: Array, C: Array, Y: Array, aim: float, steps: int) -> 
         k, Y = len(sizes) - 1, Z
         if size <= aim or k >= steps or (k >= 4 * _STEPS and size > _STILL * sizes[k // 2]):
             break
-    return left.T @ Y @ herm(right.T), len(sizes) - 1
+    return np.asarray(left.T @ Y @ herm(right.T))
 
 
 def refits(
@@ -131,6 +131,6 @@ def _symmetrized(
 ) -> tuple[Triplets, float]:
     """The Hermitian matrix on the span of V that takes the place of U diag(s) Vᴴ."""
     P, Q = P @ V, Q @ V
-    Y = hermitian_part(minimize(P, Q, C, herm(V) @ U * s, 0.0, 2 * _STEPS)[0])
+    Y = hermitian_part(minimize(P, Q, C, herm(V) @ U * s, 0.0, 2 * _STEPS))
     W, s, _ = svd(Y, hermitian=True)
     return (V := V @ W, s, V), norm((P @ Y @ Q.conj().swapaxes(1, 2)).sum(axis=0) - C)

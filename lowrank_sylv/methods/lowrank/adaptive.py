@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,16 +10,19 @@ from scipy.linalg import block_diag
 from ...linalg.arrays import Array, herm
 from ...linalg.operators import apply
 from ...linalg.svd import svd
+from ...problem.clash import Clash
 from ...problem.monitor import Limits, Monitor
 from ...problem.problem import Problem
 from ...problem.solution import Iterate
+from ...problem.transform import quotient
 from ...shifted.pencil import Pencil
 from ...tall.basis import Basis
 from ...tall.lowrank import LowRank
 from ..dense.registry import inner_solver
 from ..method import NEARLY_SINGULAR
-from .directions import Blocks, directions, largest, residual_vectors, views
+from .directions import Blocks, descent, directions, largest, residual_vectors, views
 from .galerkin import ProjectionMethod, galerkin
+from .masses import with_milder_masses
 from .method import column_limit
 from .projected import Approximation, Projection
 
@@ -57,9 +60,18 @@ class Adaptive(ProjectionMethod):
         return NEARLY_SINGULAR
 
     def _run_factored(self, problem: Problem, monitor: Monitor, x0: LowRank | None) -> Iterate:
+        if (swapped := problem.operator.kept(with_milder_masses)) is None:
+            return self._project(problem, monitor, x0)
+        try:
+            return self._project(replace(problem, operator=swapped), monitor, x0)
+        except Clash as clash:
+            raise Clash(quotient(1, clash.left), quotient(1, clash.right)) from None
+
+    def _project(self, problem: Problem, monitor: Monitor, x0: LowRank | None) -> Iterate:
         projection, limit = Projection(problem), column_limit(problem, monitor)
         subspace = ResidualDriven(projection, monitor.rtol * problem.norm_C, limit)
-        return galerkin(projection, subspace, inner_solver(self.inner), monitor, limit, x0)
+        inner = inner_solver(self.inner)
+        return galerkin(projection, subspace, inner, monitor, limit, x0, may_minimize=True)
 
 
 class ResidualDriven:
@@ -78,10 +90,18 @@ class ResidualDriven:
         most = min(max(_DIRECTIONS[1], self.projection.size // 2), max(room, _DIRECTIONS[0]))
         found = [d for view in sides for d in directions(view)]
         chosen, before = largest(found, self.tolerance, len(bases) * most), [b.size for b in bases]
-        for basis, pencil in zip(bases, self.projection.problem.operator.pencils, strict=False):
+        operator = self.projection.problem.operator
+        for basis, pencil, factors in zip(
+            bases, operator.pencils, (operator.left, operator.right), strict=False
+        ):
             own = [view for view in sides if view.basis is basis]
             blocks = [b for view in own for b in residual_vectors(view, chosen, weights)]
+            steepest = [
+                W for view in own if current.is_minimal for W in descent(view, found, factors)
+            ]
             self._add(basis, pencil, blocks, room)
+            for W in steepest:
+                basis.extend(W)
             _reprobe(basis)
         return [basis.size for basis in bases] != before
 

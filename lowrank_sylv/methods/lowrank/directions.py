@@ -1,13 +1,15 @@
 """Where the residual says that a basis should grow, and by which pole."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...linalg.arrays import Array, column_norms, herm, padded
-from ...linalg.operators import adjoint
-from ...linalg.schur_form import SingularMass
+from ...linalg.operators import adjoint, apply, combine
+from ...linalg.schur_form import SchurForm, SingularMass
 from ...linalg.svd import svd, tails
+from ...problem.operator import Factors
 from ...shifted.pencil import Pencil
 from ...shifted.poles import assign
 from ...tall.basis import Basis
@@ -16,6 +18,8 @@ from .projected import Approximation, Projection
 Blocks = list[tuple[complex, Array]]  # vectors, by the pole that is to be applied to them
 
 _MINOR = 0.02  # directions below this share of the largest wait for a later step
+_TURN = 0.6180339887  # of A into a singular E, by a share that no eigenvalue is likely to undo
+_INFINITE = 1e-8  # an infinite Ritz value gets a pole of about the spectrum's size over this
 _HIDDEN = 0.1  # directions that together are this share of the tolerance are never needed
 
 
@@ -28,7 +32,7 @@ class View(NamedTuple):
     other: list[Any]  # the other basis' probed images, in the order of this side's factors
     Y: Array
     core: Array  # that of C
-    R: Array  # the residual outside this basis, probed
+    R: Array  # the residual outside this basis, probed, or all of it if it is minimal
 
 
 class Direction(NamedTuple):
@@ -43,6 +47,7 @@ class Direction(NamedTuple):
 def views(p: Projection, current: Approximation) -> list[View]:
     """One for each side of X that may still grow. A Hermitian X has one side."""
     operator, (on, Y, R, *_), (k, l) = p.problem.operator, current, current.Y.shape
+    k, l = (0, 0) if current.is_minimal else (k, l)
     small = on.small.operator.pencils
     left, right = ([*(images[j] for j in operator.partners), images[-1]] for images in on.images)
     both = [View(p.left, operator.pencils[0], small, right, Y, p.C.core, R[k:])]
@@ -76,6 +81,15 @@ def residual_vectors(view: View, chosen: list[Direction], weights: Array | None)
     return [(pole, W[:, poles == pole]) for pole in np.unique(poles)]
 
 
+def descent(view: View, found: list[Direction], factors: Factors) -> list[Array]:
+    """The Pᵢᴴ r for the leading residual vector r. With them, the least residual must fall."""
+    leading = max((d for d in found if d.view is view), key=lambda d: d.size)
+    adjoints = [PH for P in factors if (PH := adjoint(P)) is not NotImplemented]
+    blocks = residual_vectors(view, [leading] if leading.size and adjoints else [], None)
+    images = [np.hstack([apply(PH, r) for PH in adjoints]) for _, r in blocks]
+    return [W if view.Y.dtype.kind == "c" else np.hstack([W.real, W.imag]) for W in images]
+
+
 def directions(view: View) -> list[Direction]:
     """Split the residual among the other side's Ritz vectors, and take each pole's leading part."""
     real, k = view.Y.dtype.kind != "c", view.Y.shape[1]
@@ -104,22 +118,34 @@ def directions(view: View) -> list[Direction]:
     return [Direction(size, view, pole, test) for size, pole, test in agreed(found)]
 
 
+def _form(pencil: Pencil, dtype: np.dtype[Any]) -> tuple[SchurForm | None, float]:
+    """That of (A, E + t A), which has the same eigenvectors, and t. It is zero if E is regular."""
+    with suppress(SingularMass):
+        return pencil.form(dtype), 0.0
+    t = _TURN / pencil.scale
+    with suppress(SingularMass):
+        return Pencil(pencil.A, combine(pencil.E, t, pencil.A)).form(dtype), t
+    return None, 0.0
+
+
+def _turned_back(values: Array, t: float) -> Array:
+    divisors = 1 - t * values
+    return np.asarray(values / np.where(abs(divisors) > _INFINITE, divisors, _INFINITE))
+
+
 def _ritz_values(pencil: Pencil, dtype: np.dtype[Any]) -> Array:
-    try:
-        return pencil.form(dtype).eigenvalues
-    except SingularMass:
-        return np.full(pencil.n, pencil.scale)
+    form, t = _form(pencil, dtype)
+    return np.full(pencil.n, pencil.scale) if form is None else _turned_back(form.eigenvalues, t)
 
 
 def _ritz(pencil: Pencil, dtype: np.dtype[Any]) -> tuple[Array, Array]:
     """The conjugates of the Ritz values, and their left eigenvectors of length one."""
-    try:
-        form = pencil.form(dtype)
-    except SingularMass:
-        return _ritz_values(pencil, dtype), np.eye(pencil.n)
+    form, t = _form(pencil, dtype)
+    if form is None:
+        return np.full(pencil.n, pencil.scale), np.eye(pencil.n)
     values, W = form.T, form.W
     if form.T.ndim == 2:
         # Reversed, Tᴴ is upper triangular again, which leaves the QR algorithm nothing to do.
         values, V = np.linalg.eig(herm(form.T)[::-1, ::-1])
         W = W[:, ::-1] @ V
-    return values, W / column_norms(W)
+    return _turned_back(values, t), W / column_norms(W)

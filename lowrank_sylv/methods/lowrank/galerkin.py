@@ -1,5 +1,6 @@
 """The Galerkin loop, which LRCK, Adaptive and GLEK run on their own kinds of subspace."""
 
+import logging
 import math
 import sys
 from dataclasses import dataclass
@@ -14,10 +15,13 @@ from ..dense.registry import inner_solver
 from .method import LowRankMethod, out_of_reach
 from .projected import Approximation, Projection
 
+_log = logging.getLogger(__name__)
+
 _MARGIN = 0.6  # the share of the tolerance that the iteration gets; compression takes the rest
 _INNER_OF_AIM, _INNER_OF_NEXT = 0.2, 0.1  # so that the inner residual is hidden by the outer one
 _TELLING = 30  # a space of fewer vectors says little of the equation, and costs little to extend
 _IN_VAIN, _TROUBLES = 0.9, 4  # give up after so many troubled steps that gain less than this
+_IDLE = 6  # so many such steps are a breakdown even with no trouble
 _ROUNDING = 10  # a true residual so far above its estimate is rounding, which no space would mend
 _STEADY = 0.5  # a step must gain this factor for its rate to predict the next
 _GENEROUS, _SPARE = 1.2, 8  # on the predicted columns, as one more step costs more than they do
@@ -52,12 +56,19 @@ def galerkin(
     monitor: Monitor,
     limit: int,
     x0: LowRank | None = None,
+    *,
+    may_minimize: bool = False,
 ) -> Iterate:
-    """Solve, estimate and expand until the true residual is met, with at most `limit` columns."""
+    """Solve, estimate and expand until the true residual is met, with at most `limit` columns.
+
+    If it `may_minimize`, a breakdown is followed by steps that minimize the residual instead.
+    """
     Y = projection.include(x0)
-    forecast = _Forecast(projection, monitor, Y)
+    forecast = _Forecast(projection, monitor, Y, may_minimize)
     while True:
         current = projection.solve(inner, Y, forecast.inner_tolerance, monitor)
+        if forecast.minimizes:
+            current = projection.minimized(current, forecast.best, forecast.inner_tolerance)
         forecast.record(current)
         Y = current.Y
 
@@ -74,11 +85,11 @@ def galerkin(
             forecast.grew_by(projection.size - size)
             if forecast.best is Y:
                 Y = forecast.best = subspace.shrink(current)
-        elif current.singular and room > 0 and projection.is_invariant:
+        elif current.singular and room > 0 and projection.loses_nothing(current.on):
             raise current.singular
-        elif forecast.expected > forecast.aim and not current.singular:
+        elif forecast.expected > forecast.aim and (current.is_minimal or not current.singular):
             forecast.expected = 0.0  # the space is final, so solve on it in full
-        else:
+        elif not (room > 0 and forecast.starts_minimizing()):
             monitor.give_up(Status.STAGNATED if room > 0 else Status.MAX_RANK)
             break
     return projection.compressed(projection.project(), forecast.best, monitor)
@@ -87,12 +98,16 @@ def galerkin(
 class _Forecast:
     """The best Y and the estimated residuals so far, and what they predict for the next step."""
 
-    def __init__(self, projection: Projection, monitor: Monitor, Y: Array) -> None:
+    def __init__(
+        self, projection: Projection, monitor: Monitor, Y: Array, may_minimize: bool
+    ) -> None:
+        self.minimizes, self.minimizes_below = False, math.inf if may_minimize else 0.0
         self.projection, self.monitor = projection, monitor
         self.aim = _MARGIN * monitor.rtol
         self.best, self.least = Y, math.inf
+        self.peak, self.since_peak = 0.0, math.inf
         self.previous = self.estimate = self.expected = 1.0
-        self.added = self.troubles = 0
+        self.added = self.idle = self.troubles = 0
 
     @property
     def inner_tolerance(self) -> float:
@@ -101,15 +116,33 @@ class _Forecast:
     def record(self, current: Approximation) -> None:
         problem, size, trouble = self.projection.problem, self.projection.size, current.trouble
         self.estimate = estimate = problem.operator.space.agreed(current.residual) / problem.norm_C
-        in_vain = trouble and estimate > _IN_VAIN * self.least and size >= _TELLING
-        self.troubles = self.troubles + 1 if in_vain else 0
+        in_vain = estimate > _IN_VAIN * self.since_peak and size >= _TELLING
+        self.idle = self.idle + 1 if in_vain else 0
+        self.troubles = self.troubles + 1 if in_vain and trouble else 0
+        # In a stiff equation the residual first rises far above one, and its way down is progress.
+        self.since_peak = estimate if estimate > self.peak else min(self.since_peak, estimate)
+        self.peak = max(self.peak, estimate)
         if estimate < self.least:
             self.best, self.least = current.Y, estimate
         self.monitor.record(estimate, size, problem.floor(current.Y))
         if out_of_reach(size, self.least, self.monitor):
             self.monitor.give_up(Status.MAX_RANK)
-        if self.troubles >= _TROUBLES:
+        if self.minimizes and self.idle >= _TROUBLES:  # Galerkin's steps are cheaper
+            self.minimizes, self.minimizes_below = False, _STEADY * self.least
+        # With L alone, a residual that stands still is a lightly damped model's, and will fall.
+        if self.idle >= _IDLE and problem.operator.coupling:
+            self.starts_minimizing()
+        if self.troubles >= _TROUBLES and not self.starts_minimizing():
             self.monitor.give_up(trouble if trouble is Status.DIVERGED else Status.STAGNATED)
+
+    def starts_minimizing(self) -> bool:
+        """Unless that has failed at about this residual, or the residual is down to rounding."""
+        rounding = _ROUNDING * self.projection.problem.floor(self.best)
+        if self.minimizes or not rounding < self.least < self.minimizes_below:
+            return False
+        _log.info("Galerkin projection stalls at %.2e. Minimizing the residual instead", self.least)
+        self.minimizes, self.idle, self.troubles = True, 0, 0
+        return True
 
     def ends_with(self, result: Iterate) -> bool:
         """If not, the estimate was a little too low, and the aim is lowered to match."""

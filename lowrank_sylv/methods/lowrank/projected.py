@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.arrays import EPS, Array, herm, hermitian_part, padded
-from ...linalg.operators import Operator, combine
+from ...linalg.arrays import EPS, Array, herm, hermitian_part, norm, padded
+from ...linalg.least_squares import minimize
+from ...linalg.operators import Operator, combine, dense
 from ...linalg.svd import svd
 from ...problem.compression import Sketch, compress, or_untruncated
 from ...problem.monitor import Monitor
@@ -21,6 +22,8 @@ _INNER_STEPS = 200  # from a warm start, more are not worth it before the space 
 _LABORED = 80  # inner steps that point to a nearly singular equation
 _NEAR = 10  # an inner residual within this factor of its aim, or of rounding, is no trouble
 _ROUGH = 1e-3  # a residual above this is not rounding's fault, and is enough to steer by
+_PROBES = 32  # beyond one for each column of a basis, where the residual is minimized
+_INVARIANT = 1e-6  # the share of a pencil's image outside a basis that inexact solves explain
 _NEARBY = 1.2345e-3  # a shift of L, as a share of its size, that no spectrum is likely to undo
 
 
@@ -40,6 +43,7 @@ class Approximation(NamedTuple):
     R: Array
     trouble: Status | None = None  # that of the inner solver
     singular: Exception | None = None  # why the small equation could not be solved
+    is_minimal: bool = False  # whether Y minimizes the residual, which then lies in the bases too
 
     @property
     def residual(self) -> float:
@@ -61,10 +65,13 @@ class Projection:
     def size(self) -> int:
         return max(self.left.size, self.right.size)
 
-    @property
-    def is_invariant(self) -> bool:
-        """Whether bases that cannot grow are invariant under the whole operator, and not just L."""
-        return not self.problem.operator.coupling or all(b.size == b.n for b in self.bases)
+    def loses_nothing(self, on: Projected) -> bool:
+        """Whether the small equation is the whole one on these bases, and so singular with it."""
+        if all(basis.size == basis.n for basis in self.bases):
+            return True
+        if self.problem.operator.coupling:
+            return False
+        return self.left.space.agreed(all(_deflates(A, E) for A, E, _ in on.images))
 
     def leading_factors(self, most: int) -> tuple[Array, Array]:
         """Orthonormal columns that span C on the left and on the right, at most `most` of them."""
@@ -89,7 +96,7 @@ class Projection:
 
     def project(self) -> Projected:
         small, probed = [b.projected() for b in self.bases], [b.probed() for b in self.bases]
-        factors = [tuple(side[:-1]) for side in small]
+        factors = [_explicit(*side) for side in small]
         shape, operator = (self.left.size, self.right.size), self.problem.operator
         C = small[0][-1] @ self.C.core @ herm(small[-1][-1])
         problem = Posed(
@@ -127,6 +134,18 @@ class Projection:
         trouble = None if at_floor or easy else monitor.status or Status.STAGNATED
         return Approximation(on, Y, on.sketch(Y), trouble, singular)
 
+    def minimized(self, current: Approximation, best: Array, aim: float) -> Approximation:
+        """The Y of least residual, which exists for any operator, and is no worse than `best`."""
+        for basis in self.bases:  # with few probes, Y would fit them and not the residual
+            basis.reprobe(_PROBES + basis.size)
+        on, best = self.project()._replace(small=current.on.small), padded(best, current.Y.shape)
+        Y = min((current.Y, best), key=lambda Y: on.sketch.norm(on.sketch(Y)))
+        P, Q = on.sketch.stacked(*(np.eye(k) for k in Y.shape))
+        Y = minimize(P, Q, on.sketch.C, Y, aim * self.problem.norm_C, _INNER_STEPS)
+        Y = hermitian_part(Y) if self.problem.hermitian else Y
+        Y, R = self.left.space.agreed((Y, on.sketch(Y)))
+        return current._replace(on=on, Y=Y, R=R, is_minimal=True)
+
     def _nearby_solution(self, small: Problem) -> Matrix:
         """The next space is most likely regular, and a shifted L shows where to extend."""
         (A, E, *_), operator = small.operator.left, self.problem.operator
@@ -147,3 +166,17 @@ class Projection:
         if self.left.space.agreed(on.sketch.norm(on.sketch(Y))) > monitor.rtol * problem.norm_C:
             return best
         return or_untruncated(problem, monitor, best, lambda: unchecked(Q, Z, Y, self.left.space))
+
+
+def _explicit(*projected: Operator) -> tuple[Operator, ...]:
+    """One side's factors, without C's that ends the list. Only a mass may stay None."""
+    *factors, C = projected
+    return tuple(np.eye(len(C)) if P is None and i != 1 else P for i, P in enumerate(factors))
+
+
+def _deflates(A: Operator, E: Operator) -> bool:
+    """Whether the rows of a probed pencil that lie outside the basis follow from those inside."""
+    k = A.shape[1]
+    both = np.hstack([(W := dense(P)) / (norm(W) or 1.0) for P in (A, E)])
+    inside, outside = both[:k].T, both[k:].T
+    return norm(outside - inside @ np.linalg.lstsq(inside, outside, rcond=None)[0]) <= _INVARIANT
