@@ -44,6 +44,8 @@ INTERFACE = {
             .U .V .core .dtype .factor() .norm() .rank .shape .toarray() .truncate(rtol)
         Lyapunov(A, C, *, N=(), E=None)
             .A .B .C .E .F .M .N .residual(X) .shape
+        MultiTerm(terms, C)
+            .C .residual(X) .shape .terms
         Neumann()
             .name .solve(equation, *, rtol=1e-09, x0=None)
         PAAA(*, start=5, depth=1, cut=0.1, damping=1.0, coefficients='matrix')
@@ -95,6 +97,7 @@ INTERFACE = {
     """,
     "lowrank_sylv.gallery": """
         bilinear_heat(k=200, *, dense=False)
+        convection(n=5000, *, viscosity=0.001, dense=False)
         convection_diffusion(k=100, *, velocity=100.0, dense=False)
         damped_chain(n=5000, *, dense=False)
         heat_3d(k=40, *, dense=False)
@@ -102,10 +105,15 @@ INTERFACE = {
         helmholtz(n=10000, *, shifted=False, dense=False)
         low_rank_coupling(n=500, *, rank=40, rho=0.85, seed=0, dense=True)
         mimo(n=50000, *, gamma=0.25, seed=0, dense=False)
+        mixed_derivatives(n=5000, *, dense=False)
+        optimal_control(k=50, *, steps=200, dense=False)
         random_symmetric(n=400, *, seed=0, dense=True)
         rc_ladder(n0=30, *, dense=False)
         reaction_diffusion(n=8000, *, dense=False)
+        space_time(n=5000, *, steps=1000, dense=False)
         stochastic_galerkin(k=127, *, terms=10, degree=4, dense=False)
+        variable_diffusion(n=10000, *, degree=3, dense=False)
+        vortex(n=4096, *, viscosity=0.001, dense=False)
     """,
     "lowrank_sylv.cli": """
         main(argv=None)
