@@ -12,7 +12,7 @@ from ._values import Variables, damaged
 from ._write import write_variables
 
 _VERSIONS = 1, 2
-_SINCE_VERSION_2 = "dt", "P"  # a reader of version 1 would pass over these, and be wrong
+_SINCE_VERSION_2 = ("dt",)  # a reader of version 1 may pass over these, and be wrong
 
 
 def write_stored(path: PathLike, content: str, variables: Variables) -> None:

@@ -103,7 +103,7 @@ def as_system(model: Variables, name: str, **options: Any) -> System:
     if "A" in model and "B" in model and "C" not in model:
         raise InputError(
             f"There is no C in {name}. Add one, or if the outputs are where the inputs are, as the "
-            "ports of a circuit, pass --collocated (collocated=True in Python) for C = B'."
+            "ports of a circuit, pass collocated=True for C = B'."
         )
     check_roles(model, name, "ABC", "DEN", _PURPOSE)
     n = model["A"].shape[0]
@@ -126,7 +126,7 @@ def fitted(role: str, matrix: Matrix, n: int, axis: int) -> Matrix:
             raise
         raise InputError(
             f"{error} If {role} covers only the leading states, as the velocities of a flow, pass "
-            "--pad (pad=True in Python) to add zeros."
+            "pad=True to add zeros."
         ) from None
     return matrix
 

@@ -11,7 +11,7 @@ from ._values import Variables
 
 SAMPLING_TIME = r"T_?s|dt|T_?samp(?:le|ling)?|sampl(?:e|ing)_?(?:time|period|interval)"
 UNSPECIFIED = -1  # MATLAB's sampling time for discrete time with no unit
-_OPTION = "Pass the sampling time as --dt (dt= in Python), or 0 for continuous time."
+_OPTION = "Pass the sampling time as dt=, or 0 for continuous time."
 
 
 def sampling_times(*scopes: Variables) -> Variables:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import lowrank_sylv as ls
 from lowrank_sylv import mor
 from lowrank_sylv.bindings.scipy import from_scipy, to_scipy
+from tests.kinds import KINDS, OMEGA, response, system
 from tests.systems import heat_system, random_system
 
 
@@ -28,8 +29,22 @@ def test_there_and_back(library, s):
     model = library.to(s)
     assert isinstance(model, library.StateSpace)
     G = model.C @ np.linalg.solve(2j * np.eye(s.order) - model.A, model.B) + model.D
-    for system in (s, library.back(model)):
-        assert_allclose(system.frequency_response(2)[0], G, rtol=1e-12)
+    for found in (s, library.back(model)):
+        assert_allclose(found.frequency_response(2)[0], G, rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "improper"])
+def test_every_kind_there_and_back(library, kind):
+    model, G = library.to(system(kind)), response(KINDS[kind])
+    assert_allclose(response({k: getattr(model, k) for k in (*"ABCD", "dt")}), G, rtol=1e-8)
+    assert_allclose(library.back(model).frequency_response(OMEGA), G, rtol=1e-8)
+
+
+@pytest.mark.parametrize("dt", [True, 1, 0.1])
+def test_the_sampling_time_is_kept(library, dt):
+    s = library.back(library.StateSpace([[0.5]], [[1]], [[1]], [[0]], dt=dt))
+    for found in (s.dt, library.to(s).dt):
+        assert (found, found is True) == (dt, dt is True)
 
 
 def test_scipy_simulates_the_same_output():

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import lowrank_sylv as ls
+from tests import kinds
 from tests.systems import heat_system, random_system
 
 pytest.importorskip("pymor")
@@ -185,6 +186,20 @@ def test_a_second_order_model(dt):
     s = np.exp(2j * dt) if dt else 2j
     G = (Cp + s * Cv) @ np.linalg.solve(s * s * M + s * E + K, B) + D
     assert_allclose(system.frequency_response(2)[0], G, rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", kinds.KINDS)
+def test_every_kind_there_and_back(kind):
+    model, G = to_pymor(kinds.system(kind)), kinds.response(kinds.KINDS[kind])
+    dt = model.sampling_time
+    points = np.exp(1j * kinds.OMEGA * dt) if dt else 1j * kinds.OMEGA
+    assert_allclose([model.transfer_function.eval_tf(s) for s in points], G, rtol=1e-8)
+    assert_allclose(from_pymor(model).frequency_response(kinds.OMEGA), G, rtol=1e-8)
+
+
+def test_pymor_finds_the_same_hankel_values_in_discrete_time():
+    system = kinds.system("discrete")
+    assert_allclose(to_pymor(system).hsv()[:5], system.hankel_singular_values()[:5], rtol=1e-8)
 
 
 def test_what_cannot_be_converted():
