@@ -30,6 +30,7 @@ _LEAST_DAMPING = 0.01  # a pole with less would fill the picture with its oscill
 _TIMES = 501  # six for each period of such a pole
 _MOST_STEPS = 20_000  # of a discrete system, each of which is a solve
 _ROUNDING = 1e-12  # as a share of the largest pole: a smaller one is an integrator's
+_DEPTH = 1e-8  # how far below the lowest curve's peak an axis goes, as a gain may fall to 1e-200
 _CLEAR = 1e-6  # the relative distance to keep from a pole that may be undamped
 
 
@@ -107,6 +108,7 @@ def frequency_response(
     for response, style, label in [*curves, (G - Gr, ":", "error")]:
         gain = _positive(np.linalg.norm(response, 2, axis=(1, 2)))
         ax.semilogx(np.ravel(omega), gain, style, label=label)
+    _cut_depth(ax)
     ax.legend()
     return ax
 
@@ -139,7 +141,14 @@ def time_response(
     right.set_yscale("log")
     error = _positive(np.linalg.norm(y - yr, axis=1))
     (dotted,) = right.plot(t, error, "C3:", drawstyle=style, label="error")
-    labels = [_label("full", full), _label("reduced", reduced), "error (right axis)"]
+    _cut_depth(right)
+    right.yaxis.set_visible(differs := bool(np.isfinite(error).any()))
+    labels = [_label("full", full), _label("reduced", reduced)]
+    labels.append("error (right axis)" if differs else "no error")
+    # The legend belongs to `ax`, and is to lie above all curves.
+    ax.set_zorder(right.get_zorder() + 1)
+    ax.patch.set_visible(False)
+    right.patch.set_visible(True)
     ax.legend([wide[0], dashed[0], dotted], labels)
     ax.figure.sca(ax)
     return ax
@@ -169,6 +178,13 @@ def _times(system: System) -> Array:
         return np.linspace(0, end, _TIMES)
     steps = np.clip(end / system.dt, 2 * system.order, _MOST_STEPS)  # a delay has no pole to go by
     return np.unique(np.linspace(0, steps, _TIMES).round() * system.dt)
+
+
+def _cut_depth(ax: Axes) -> None:
+    curves = (np.asarray(line.get_ydata()) for line in ax.lines)
+    peaks = [y[np.isfinite(y)].max() for y in curves if np.isfinite(y).any()]
+    if peaks and ax.get_ylim()[0] < _DEPTH * min(peaks):
+        ax.set_ylim(_DEPTH * min(peaks), _MARGIN * max(peaks))
 
 
 def _require_alike(full: System, reduced: System) -> None:

@@ -5,6 +5,7 @@ import pytest
 
 import lowrank_sylv as ls
 from lowrank_sylv import mor, plot
+from tests import kinds
 
 figure = pytest.importorskip("matplotlib.figure")
 
@@ -57,6 +58,49 @@ def test_time_response(ax):
     assert t[-1] == 5
     np.testing.assert_allclose(full.get_ydata(), 2 - 2 * np.exp(-t / 2), atol=1e-5)
     np.testing.assert_allclose(reduced.get_ydata(), 1 - np.exp(-t), atol=1e-5)
+
+
+def test_the_error_of_a_step_response(ax):
+    plot.time_response(FULL, REDUCED, ax=ax)
+    (error,) = ax.figure.axes[1].lines
+    t, y = error.get_xydata()[1:].T
+    np.testing.assert_allclose(y, (1 - np.exp(-10 * t)) / 10, atol=1e-5)
+
+
+def test_no_error_gets_no_scale(ax):
+    plot.time_response(FULL, FULL, ax=ax)
+    assert not ax.figure.axes[1].yaxis.get_visible()
+
+
+def test_discrete_time(ax):
+    full = mor.System(np.diag([0.5, -0.1]), [1, 1], [1, 1], dt=0.1)
+    reduced = mor.System([[0.5]], [1], [1], dt=0.1)
+    omega, gain = plot.frequency_response(full, reduced, ax=ax).lines[2].get_xydata().T
+    assert 0.999 * np.pi < omega[-1] * 0.1 < np.pi
+    np.testing.assert_allclose(gain, 1 / abs(np.exp(0.1j * omega) + 0.1))
+    ax.clear()
+    t, y = plot.time_response(full, reduced, ax=ax).lines[1].get_xydata().T
+    np.testing.assert_allclose(y, 2 - 2 * 0.5 ** np.arange(len(t)))
+    with pytest.raises(ls.InputError, match="sampling times"):
+        plot.frequency_response(full, REDUCED, ax=ax)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in kinds.KINDS if kind != "improper"])
+def test_every_kind_of_model(ax, kind):
+    full = kinds.system(kind)
+    reduced = mor.balanced_truncation(full, 10, keep_unstable=True).system
+    omega, gain = plot.frequency_response(full, reduced, ax=ax).lines[0].get_xydata().T
+    G = kinds.response(kinds.KINDS[kind], omega)
+    np.testing.assert_allclose(gain, np.linalg.norm(G, 2, axis=(1, 2)), rtol=1e-8)
+    ax.clear()
+    y = np.array([line.get_ydata() for line in plot.time_response(full, reduced, ax=ax).lines])
+    assert abs(y[:3] - y[3:]).max() < 1e-2 * abs(y).max() < 1e3
+
+
+def test_a_gain_that_falls_without_end_does_not_flatten_the_picture(ax):
+    chain = mor.System(np.eye(60, k=1) - np.eye(60), np.eye(60)[-1], np.eye(60)[0])
+    plot.frequency_response(chain, REDUCED, np.geomspace(0.01, 100), ax=ax)
+    assert 1e-10 < ax.get_ylim()[0] < 1e-4
 
 
 def test_the_default_axes_belong_to_pyplot():
