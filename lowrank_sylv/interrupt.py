@@ -27,7 +27,7 @@ def _abort(*_: object) -> None:
         with suppress(OSError):
             os.unlink(draft)
     with suppress(OSError):
-        os.write(2, b"lowrank-sylv: error: Interrupted.\n")
+        os.write(2, b"\n" * os.isatty(2) + b"lowrank-sylv: error: Interrupted.\n")  # below a bar
     os._exit(INTERRUPTED)
 
 

@@ -2,11 +2,14 @@
 
 import logging
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from .. import mor
+
+_TICK = 1.0  # seconds; the clock goes on during a long step, such as a factorization
 
 
 class _Steps(logging.Handler):
@@ -27,13 +30,17 @@ def reduction_bar() -> Iterator[None]:
         return
     from tqdm import tqdm
 
-    log = logging.getLogger(mor.__name__)
-    with tqdm(desc="reduce", unit=" steps", miniters=1) as bar:
-        handler, level = _Steps(bar), log.level
-        log.addHandler(handler)
+    log, done = logging.getLogger(mor.__name__), threading.Event()
+    with tqdm(desc="reduce", unit=" steps", miniters=1) as bar, ExitStack() as stack:
+
+        def tick() -> None:
+            while not done.wait(_TICK):
+                bar.refresh()
+
+        stack.callback(log.setLevel, log.level)
         log.setLevel(logging.DEBUG)
-        try:
-            yield
-        finally:
-            log.setLevel(level)
-            log.removeHandler(handler)
+        log.addHandler(handler := _Steps(bar))
+        stack.callback(log.removeHandler, handler)
+        stack.callback(done.set)
+        threading.Thread(target=tick, daemon=True).start()
+        yield

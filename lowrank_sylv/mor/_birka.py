@@ -1,5 +1,6 @@
 """The bilinear iterative rational Krylov algorithm."""
 
+import logging
 import warnings
 
 import numpy as np
@@ -19,6 +20,8 @@ from ._stability import has_gramians, poles
 from ._system import System, require_system
 from ._transform import Model
 from ._truncation import Balanced, Truncation, project
+
+_log = logging.getLogger(__name__)
 
 _RTOL = 1e-11  # of the Sylvester equations
 _CLEAR = 1e-7  # the share of the squared norm below which a gain on the start may be their error
@@ -77,6 +80,7 @@ def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) 
         except np.linalg.LinAlgError:
             break  # an unstable iterate can make the equations singular
         change, steps = _movement(poles(previous.reduced), poles(current.reduced)), steps + 1
+        _log.debug("BIRKA step %d, the poles moved by %.1e", steps, change)
     if best is not start and max(gains) - gains[1] < _CLEAR * g.energy:
         (error, doubt), (first, _) = (
             h2_distance(g, t.reduced, system._rtol) for t in (best, start)

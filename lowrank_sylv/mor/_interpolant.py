@@ -1,6 +1,7 @@
 """A reduced model that is grown point by point, until it follows the response over a band."""
 
 import itertools
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,6 +15,8 @@ from ..linalg.svd import svd
 from ..shifted.pencil import Pencil
 from ._matrices import Matrices
 from ._transform import Model, mass
+
+_log = logging.getLogger(__name__)
 
 _GRID = 400  # frequencies at which two models are compared, beside their resonances
 _SUSPECTS, _CHECKS = 3, 12  # chosen and spread frequencies in a row that must confirm the model
@@ -47,6 +50,7 @@ class Interpolant:
         spread, spent = self._spread(), set()
         earlier = current = self.system(0)
         while self.orders[-1] < most:
+            _log.debug("Interpolation at order %d", current.order)
             floor = self._floor(current)
             suspects = [w for w in self._suspects(current, earlier, rtol) if w not in spent]
             for omega in [*suspects[:_SUSPECTS], *[None] * max(_CHECKS, current.order // 2)]:

@@ -8,6 +8,7 @@ A random vector, the probe, takes the shifts too. No shift shrinks its part alon
 so the system is stable if it vanishes. Its Gramian then gives the norm of the resolvent.
 """
 
+import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -29,6 +30,8 @@ from ._remainder import VANISHED, Goal, Remainder, remainder
 from ._scaling import rebalancing
 from ._search import refuse_if_found_unstable, refuse_if_seen_unstable
 from ._track import MOST_COLUMNS, Track
+
+_log = logging.getLogger(__name__)
 
 _PROBE_STEPS = 256  # that the probe may always take alone, as it may have far more modes than B
 _LEAST_DAMPING = 1e-12  # as a share of ‖A‖: what is assumed of the modes that the probe has left
@@ -188,6 +191,7 @@ class PairedADI:
                 for run in runs:
                     next(run)
                 self.steps += 1
+                _log.debug("ADI step %d, residual %.1e", self.steps, leader.residual)
                 if max(track.excess for track in tracks) <= 1:
                     return
                 yield leader
