@@ -4,10 +4,10 @@ import argparse
 import re
 
 from ..errors import InputError
-from ..io.parts import Matrix, Variables, check_roles, fitted, orient, require_length
+from ..io.parts import IDENTITY, Matrix, Variables, check_roles, fitted, orient, require_length
 from ..linalg.arrays import herm
 from ..linalg.checks import as_array, require_shape
-from ..problem.equations import Equation, Lyapunov, Stein, Sylvester
+from ..problem.equations import Equation, Lyapunov, MultiTerm, Stein, Sylvester
 from ..tall.lowrank import LowRank
 from ._model import add_model_arguments, complete, source
 
@@ -17,6 +17,7 @@ FORMULAS = {
     "lyapunov": "A X E' + E X A' + sum Ni X Ni' = C",
     "sylvester": "A X F' + E X B' + sum Ni X Mi' = C",
     "stein": "A X A' - E X E' + sum Ni X Ni' = C",
+    "multiterm": "sum Pi X Qi' = C",
 }
 _IN_DISCRETE_TIME = {
     "controllability": "A X A' - E X E' + sum Ni X Ni' = -B B'",
@@ -31,6 +32,7 @@ _ROLES = {
     "lyapunov": ("AC", "EN"),
     "sylvester": ("ABC", "EFNM"),
     "stein": ("AC", "EN"),
+    "multiterm": ("PQC", ""),
 }
 EQUATIONS_HELP = "\n".join(
     [
@@ -39,13 +41,14 @@ EQUATIONS_HELP = "\n".join(
         "\nBy default the matrices decide: controllability if B is n x m, sylvester if",
         "B is square and C has its columns, and lyapunov if there is no B. In discrete",
         "time, the first two are Stein equations, and stein takes the place of lyapunov.",
+        "With P and Q and no A, it is multiterm. An empty Pi or Qi is an identity.",
     ]
 )
 
 
 def add_equation_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--equation", choices=FORMULAS, metavar="KIND", help="see above")
-    add_model_arguments(parser, [*"ABCDEFNMK", "Cv"])
+    add_model_arguments(parser, [*"ABCDEFNMKPQ", "Cv"])
     group = parser.add_argument_group("a right-hand side of low rank, C = U V'")
     group.add_argument("-U", metavar="FILE", nargs=1)
     group.add_argument("-V", metavar="FILE", nargs=1, help="by default U")
@@ -59,7 +62,8 @@ def as_equation(model: Variables, args: argparse.Namespace) -> tuple[str, Equati
         model.pop("dt", None)
     model = complete(model, args)
     discrete = model.pop("dt", None) is not None
-    check_roles(model, name, "A", "BCDEFNMUV", "an equation")
+    if "A" in model or not model.keys() & {"P", "Q"}:
+        check_roles(model, name, "A", "BCDEFNMUV", "an equation with an A")
     _join_factors(model, has_C=bool(args.C))
     kind = args.equation or (stored if stored in FORMULAS else _infer(model, name, discrete))
     check_roles(model, name, *_ROLES[kind], f"the {kind} equation {FORMULAS[kind]}")
@@ -71,6 +75,8 @@ def as_equation(model: Variables, args: argparse.Namespace) -> tuple[str, Equati
 
 def formula(kind: str, equation: Equation) -> str:
     """Write the equation with just the terms that it has."""
+    if isinstance(equation, MultiTerm):
+        return _sum_of_terms(equation)
     text = (FORMULAS | (_IN_DISCRETE_TIME if isinstance(equation, Stein) else {}))[kind]
     for name, matrix in (("E", equation.E), ("F", equation.F)):
         if matrix is None:
@@ -82,20 +88,41 @@ def formula(kind: str, equation: Equation) -> str:
     return text.replace(term, "".join(terms))
 
 
+def _sum_of_terms(equation: MultiTerm) -> str:
+    if (count := len(equation.terms)) > _SPELLED_TERMS + 2:
+        return f"sum Pi X Qi' (i = 1..{count}) = C"
+    terms = (
+        f"P{i} " * (P is not None) + "X" + f" Q{i}'" * (Q is not None)
+        for i, (P, Q) in enumerate(equation.terms, 1)
+    )
+    return " + ".join(terms) + " = C"
+
+
 def _join_factors(model: Variables, *, has_C: bool) -> None:
     if ("V" in model and "U" not in model) or ("U" in model and has_C):
         raise InputError("Give the right-hand side either as -C, or as -U and perhaps -V.")
     if "U" in model:
         U = model.pop("U")
-        n, m = model["A"].shape[0], model["B" if "B" in model else "A"].shape[0]
-        U, V = orient(U, n, 0), orient(model.pop("V", U), m, 0)
+        V = model.pop("V", U)
+        if "A" in model:
+            n, m = model["A"].shape[0], model["B" if "B" in model else "A"].shape[0]
+        else:
+            n, m = _order(model.get("P", []), U), _order(model.get("Q", []), V)
+        U, V = orient(U, n, 0), orient(V, m, 0)
         # Before they are made dense.
-        require_length("U", U, n, 0)
+        require_length("U", U, n, 0, "A" if "A" in model else "P")
         require_shape("V", V, (m, U.shape[1]), "the columns of X and those of U")
         model["C"] = LowRank(U, V)
 
 
+def _order(terms: list[Matrix], factor: Matrix) -> int:
+    """That of the first term that is no identity."""
+    return int(next((P for P in terms if P.shape != IDENTITY.shape), factor).shape[0])
+
+
 def _infer(model: Variables, name: str, discrete: bool) -> str:
+    if "A" not in model:
+        return "multiterm"
     n = model["A"].shape[0]
     B, C = (model[role].shape if role in model else None for role in "BC")
     if B is None:
@@ -114,6 +141,8 @@ def _infer(model: Variables, name: str, discrete: bool) -> str:
 
 
 def _build(kind: str, model: Variables, discrete: bool) -> Equation:
+    if kind == "multiterm":
+        return _multi_term(model)
     A, E, N = model["A"], model.get("E"), model.get("N", [])
     n = A.shape[0]
     if kind == "sylvester":
@@ -130,6 +159,21 @@ def _build(kind: str, model: Variables, discrete: bool) -> Equation:
     if kind == "observability":
         A, E, G, *N = map(_adjoint, (A, E, G, *N))
     return (Stein if discrete else Lyapunov)(A, LowRank(-G, G), N=N, E=E)
+
+
+def _multi_term(model: Variables) -> MultiTerm:
+    P, Q = ([None if M.shape == IDENTITY.shape else M for M in model[role]] for role in "PQ")
+    if len(P) != len(Q):
+        raise InputError(
+            f"P has {len(P)} terms and Q has {len(Q)}. Each term needs both: an identity is an "
+            "empty matrix in a file, or I after -P or -Q."
+        )
+    C = model["C"]
+    for role, side, n in zip("PQ", (P, Q), C.shape, strict=True):  # before C is made dense
+        for i, M in enumerate(side, 1):
+            if M is not None:
+                require_shape(f"{role}{i}", M, (n, n), "C")
+    return MultiTerm(zip(P, Q, strict=True), C)
 
 
 def _adjoint(P: Matrix) -> Matrix:

@@ -8,8 +8,8 @@ from typing import Any
 
 from .. import gallery
 from ..errors import InputError
-from ..io.parts import write_stored
-from ..problem.equations import Equation, Sylvester
+from ..io.parts import Variables, pair_variables, write_stored
+from ..problem.equations import Equation, MultiTerm, Sylvester
 from ._equation import formula
 from ._outputs import check_outputs
 from ._report import Exit, Report
@@ -60,11 +60,16 @@ def run(args: argparse.Namespace) -> tuple[Report, Exit]:
     kind = type(equation).__name__.lower()
     if args.write is None:
         return solve_and_report(args, kind, equation)
-    roles = "ABCEFNM" if isinstance(equation, Sylvester) else "ACEN"
-    matrices = {role: getattr(equation, role) for role in roles}
-    write_stored(args.write, "equation", {"equation": kind, **matrices})
+    write_stored(args.write, "equation", {"equation": kind, **_matrices(equation)})
     report = {"equation": formula(kind, equation), "shape": list(equation.shape)}
     return report | {"output": args.write}, Exit.SUCCESS
+
+
+def _matrices(equation: Equation) -> Variables:
+    if isinstance(equation, MultiTerm):
+        return pair_variables(equation) | {"C": equation.C}
+    roles = "ABCEFNM" if isinstance(equation, Sylvester) else "ACEN"
+    return {role: getattr(equation, role) for role in roles}
 
 
 def _option(name: str, setting: str) -> tuple[str, Any]:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..analysis import spectral_radius
 from ..errors import InputError
-from ..io.parts import Matrix, matrices, method_name
+from ..io.parts import IDENTITY, Matrix, matrices, method_name
 from ..linalg.arrays import EPS, herm
 from ..prepared import automatic_methods
 from ..problem.equations import Equation
@@ -51,6 +51,8 @@ def run(args: argparse.Namespace) -> tuple[Report, Exit]:
 
 
 def _facts(P: Matrix) -> Report:
+    if P.shape == IDENTITY.shape:
+        return {"storage": "identity"}
     facts = {"shape": list(P.shape), "field": "complex" if P.dtype.kind == "c" else "real"}
     if isinstance(P, LowRank):
         return facts | {"storage": "factored", "rank": P.rank}

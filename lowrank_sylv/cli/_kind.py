@@ -8,12 +8,13 @@ import numpy as np
 from ..io.parts import Variables, as_system, is_second_order
 from ..mor import System
 from ..mor.support import Improper, coupling, is_descriptor, is_stable, regular_system
+from ..shifted.pencil import Pencil
 from ._model import complete, model_arguments, source
 from ._report import Report
 
 _FEW_STATES = 1500  # up to here, all eigenvalues of (A, E) take seconds
 _TOLERANCE = "--tol 1e-4 --relative"
-_BAND = "--band LOW HIGH"
+_BAND_WIDTH = 1e4  # the ratio of its ends: four decades, as in a usual Bode plot
 
 
 def is_system(model: Variables, args: argparse.Namespace) -> bool:
@@ -34,11 +35,20 @@ def describe_system(model: Variables, args: argparse.Namespace) -> Report:
     try:
         regular_system(system)
     except Improper:
-        trait, options = "improper", _BAND
+        trait, options = "improper (choose the band yourself)", _band(system)
     else:
         trait, options = _stability(system)
     command = shlex.join(["lowrank-sylv", "reduce", *model_arguments(args)])
     return {"kind": [*traits, trait], "command": f"{command} {options}"}
+
+
+def _band(system: System) -> str:
+    """One to start from, which ends at about the fastest mode."""
+    if system.dt is None:
+        high = 10.0 ** round(np.log10(Pencil(system.A, system.E).scale))
+    else:
+        high = np.pi / system.dt
+    return f"--band {high / _BAND_WIDTH:.3g} {high:.3g}"
 
 
 def _time(system: System) -> str:
@@ -55,7 +65,7 @@ def _stability(system: System) -> tuple[str, str]:
     if is_stable(system):
         return "stable A" if coupling(system) else "stable", _TOLERANCE
     if system.dt is None and is_stable(_sampled(system)):
-        return "not stable, but stable if it is in discrete time", f"--dt T {_TOLERANCE}"
+        return "not stable, but stable if it is in discrete time", f"--dt unspecified {_TOLERANCE}"
     return "not stable", keeping
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError
-from ..io.parts import Variables, build, completed, read_model, read_part
+from ..io.parts import IDENTITY, LISTS, Variables, build, completed, read_model, read_part
 
 MODEL_HELP = """\
 MODEL is a file with the variables A, B, C, E, N, ..., a folder with A.mtx,
@@ -23,10 +23,9 @@ def add_model_arguments(parser: argparse.ArgumentParser, roles: Iterable[str]) -
         "These add to MODEL or replace its matrices. FILE:NAME takes one variable.",
     )
     for role in roles:
-        if role in "NM":
-            group.add_argument(
-                f"-{role}", metavar="FILE", action="append", help="once for each term"
-            )
+        if role in LISTS:
+            text = "once for each term" + "; I is an identity" * (role in "PQ")
+            group.add_argument(f"-{role}", metavar="FILE", action="append", help=text)
         else:
             group.add_argument(f"-{role}", metavar="FILE", action=_Once)
     add = parser.add_argument_group("what the files do not say").add_argument
@@ -38,8 +37,8 @@ def add_model_arguments(parser: argparse.ArgumentParser, roles: Iterable[str]) -
 def load_model(args: argparse.Namespace) -> Variables:
     model = {} if args.model is None else read_model(args.model)
     for role, files in _given(args).items():
-        parts = [read_part(path, role, name) for path, name in map(_split, files)]
-        model[role] = [term for terms in parts for term in terms] if role in "NM" else parts[0]
+        parts = [_read(file, role) for file in files]
+        model[role] = [term for terms in parts for term in terms] if role in LISTS else parts[0]
     if not model:
         raise InputError("No model is named. Give MODEL, or a file for each matrix: -A FILE ...")
     return build(model, source(args))
@@ -73,6 +72,13 @@ class _Once(argparse.Action):
         if getattr(args, self.dest):
             parser.error(f"{option} is given twice. Only -N and -M can be repeated.")
         setattr(args, self.dest, [value])
+
+
+def _read(file: str, role: str) -> Any:
+    if file == "I" and role in ("P", "Q") and not os.path.exists(file):
+        return [IDENTITY]
+    path, name = _split(file)
+    return read_part(path, role, name)
 
 
 def _time(text: str) -> float:

@@ -8,13 +8,14 @@ from ..errors import ConvergenceError, InputError
 from ..io import write_system
 from ..io.parts import as_system
 from ..linalg.checks import require_number
-from ..mor.support import Improper, Unstable, coupling, hankel_values, outcome
+from ..mor.support import Unstable, coupling, hankel_values, outcome
 from ._model import MODEL_HELP, add_model_arguments, complete, load_model, source
 from ._outputs import add_output_arguments, check_outputs
 from ._pictures import draw_reduction
 from ._progress import reduction_bar
 from ._report import Exit, Report, peak_memory_mb
 from ._solving import add_linear_solver_argument
+from ._wording import flag
 
 SUMMARY = "reduce a model by balanced truncation, interpolation or BIRKA"
 DESCRIPTION = f"""\
@@ -26,7 +27,7 @@ like in discrete time. E may be singular. `info MODEL` suggests the options.
 # The options that not every method takes.
 _OPTIONS = {
     "bt": ("tol", "relative", "truncated", "keep_unstable", "match_dc", "rtol"),
-    "interpolation": ("band", "tol", "relative"),
+    "interpolation": ("band", "tol", "relative", "rtol"),
     "birka": ("maxiter", "rtol"),
 }
 _BAND = "--band LOW HIGH reduces it by interpolation, which needs no Gramians."
@@ -50,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="interpolate over these frequencies, in rad per unit of time; by default to 1e-4 of "
         "the peak gain",
     )
-    add("--rtol", type=float, help="the relative residual of the Gramians to reach")
+    add("--rtol", type=float, help="the Gramians' residual; with --band, the relative error")
     add("--maxiter", type=int, metavar="K", help="the most steps of BIRKA")
     add_linear_solver_argument(parser)
     add_output_arguments(parser, "the reduced system", "its response against the full one")
@@ -69,7 +70,7 @@ def run(args: argparse.Namespace) -> tuple[Report, Exit]:
     try:
         with reduction_bar():
             reduction, tol = _reduce(system, args)
-    except (Unstable, Improper, ConvergenceError) as error:
+    except (Unstable, ConvergenceError) as error:
         error.args = (f"{error} {_advice(error, system, args)}".rstrip(),)
         raise
     seconds = time.perf_counter() - start
@@ -96,12 +97,15 @@ def _check_options(args: argparse.Namespace) -> None:
         for name in names:
             value = getattr(args, name)
             if name not in _OPTIONS[args.method] and value is not None and value is not False:
-                flag = "--" + name.replace("_", "-")
-                raise InputError(f"{args.method} takes no {flag}. It goes with --method {method}.")
+                raise InputError(
+                    f"{args.method} takes no {flag(name)}. It goes with --method {method}."
+                )
     if args.relative and args.tol is None:
         raise InputError("--relative goes with --tol.")
     if args.band and args.tol is not None and not args.relative:
         raise InputError("With --band, --tol must be a share of the peak gain. Add --relative.")
+    if args.band and args.tol is not None and args.rtol is not None:
+        raise InputError("With --band, --rtol is the same as --tol with --relative. Give one.")
     for name in ("tol", "rtol"):
         if (value := getattr(args, name)) is not None:
             require_number(f"--{name}", value, 0)
@@ -113,7 +117,8 @@ def _reduce(system: mor.System, args: argparse.Namespace) -> tuple[mor.Reduction
         options = {} if args.maxiter is None else {"maxiter": args.maxiter}
         return mor.birka(system, args.order, **options), None
     if args.method == "interpolation":
-        options = {} if args.tol is None else {"rtol": args.tol}
+        rtol = args.tol if args.rtol is None else args.rtol
+        options = {} if rtol is None else {"rtol": rtol}
         return mor.interpolation(system, args.band, order=args.order, **options), None
     tol, options = args.tol, {"truncated": args.truncated, "keep_unstable": args.keep_unstable}
     if args.relative:  # by Nehari's theorem no Hankel value is above the peak gain
@@ -122,10 +127,10 @@ def _reduce(system: mor.System, args: argparse.Namespace) -> tuple[mor.Reduction
 
 
 def _advice(error: Exception, system: mor.System, args: argparse.Namespace) -> str:
-    """The library's messages name its functions, and not our options."""
+    """What the library cannot know: the file may not have said which time it is in."""
     if coupling(system) or args.method == "interpolation":
         return ""
     if not isinstance(error, Unstable) or args.keep_unstable:
-        return _BAND
+        return "" if "interpolation" in str(error) else _BAND
     other = "discrete time, pass --dt T" if system.dt is None else "continuous time, pass --dt 0"
-    return f"Here that is --keep-unstable. If the model is in {other}."
+    return f"If the model is in {other}."

@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import Any, TypeAlias
 
 from .. import interrupt
+from ._wording import in_flags
 
 Report: TypeAlias = dict[str, Any]
 
@@ -46,7 +47,7 @@ def print_report(report: Report, *, as_json: bool) -> None:
 
 
 def complain(kind: str, message: object) -> None:
-    print(f"lowrank-sylv: {kind}: {message}", file=sys.stderr)
+    print(f"lowrank-sylv: {kind}: {in_flags(str(message))}", file=sys.stderr)
 
 
 def peak_memory_mb() -> float | None:

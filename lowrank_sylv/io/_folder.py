@@ -15,7 +15,8 @@ from ._values import Variables
 
 _ALIASES = {"FULLA": "A", "MM": "E"}  # M.E.S.S. calls so the whole pencil of a flow
 _ROLE = "|".join([ROLE, SECOND_ORDER_ROLE, SAMPLING_TIME, *_ALIASES])
-_IN_FOLDER = re.compile(rf"(?P<role>{_ROLE})(\.[a-z][a-z]\w*)?(\.gz)?", re.IGNORECASE)
+_PAIR = r"[PQ]_?\d{1,9}"
+_IN_FOLDER = re.compile(rf"(?P<role>{_ROLE}|{_PAIR})(\.[a-z][a-z]\w*)?(\.gz)?", re.IGNORECASE)
 _FAMILIES = (
     re.compile(rf"(?P<stem>.+)\.(?P<role>{_ROLE})(\.mtx)?(\.gz)?", re.IGNORECASE),
     # Only for formats that hold one matrix: plant_a.mat and plant_b.mat are two models.
@@ -33,7 +34,8 @@ def model_files(path: Path) -> list[tuple[str, Path]]:
 def _in_folder(path: Path) -> list[re.Match[str]]:
     files = _matching(path, _IN_FOLDER)
     if not role_names(dict.fromkeys(match["role"] for match in files)):
-        files = next(filter(None, (_matching(path, pattern) for pattern in _FAMILIES)), [])
+        pairs = [match for match in files if re.fullmatch(_PAIR, match["role"], re.IGNORECASE)]
+        files = next(filter(None, (_matching(path, pattern) for pattern in _FAMILIES)), pairs)
     stems = sorted({match.groupdict().get("stem", "") for match in files})
     if len(stems) > 1:
         raise InputError(
@@ -84,6 +86,8 @@ def read_files(files: list[tuple[str, Path]]) -> Variables:
     model, roles = {}, {role.upper() for role, _ in files}
     for role, file in files:
         if role.upper() == "K" and "M" not in roles:  # a gain, perhaps, and no stiffness matrix
+            continue
+        if re.fullmatch(_PAIR, role, re.IGNORECASE) and roles & {"A", "B"}:  # Gramians, perhaps
             continue
         variables = read_variables(file)
         with naming(file):

@@ -6,7 +6,8 @@ from ..errors import InputError
 from ._folder import model_files, read_files, sole
 from ._formats import PathLike, as_path, naming, read_variables
 from ._matrix import listing, named, require_matrix, walk
-from ._roles import coefficient, collect, role_names, terms
+from ._pairs import with_pairs
+from ._roles import LISTS, coefficient, collect, role_names, terms
 from ._second_order import with_stiffness
 from ._stored import field, stored_content
 from ._time import sampling_times
@@ -21,7 +22,8 @@ def read_model(path: PathLike) -> Variables:
     counts as absent, and a struct with the fields U, V and perhaps core is a `LowRank`. Shapes
     are neither checked nor changed, and a matrix may be `Deferred`; see `build` and `orient`.
     Beside the matrices, "equation" is the kind that a file of ours names, and "dt" holds what
-    may be a sampling time. A model of second order has K, and perhaps Cp and Cv.
+    may be a sampling time. A model of second order has K, and perhaps Cp and Cv. A list of terms
+    has the lists P and Q.
     """
     with naming(path):
         files = model_files(as_path(path))
@@ -34,8 +36,10 @@ def read_model(path: PathLike) -> Variables:
                 "B.mtx, ..., or name the files model.A, model.B, ..."
             )
         if stored_content(variables) == "equation":
-            return collect(variables) | {"equation": field(variables, "equation", str)}
-        if model := collect(scope := _scope(variables)):
+            kind = {"equation": field(variables, "equation", str)}
+            return with_pairs(collect(variables), variables) | kind
+        scope = _scope(variables)
+        if model := with_pairs(collect(scope), scope):
             return with_stiffness(model, scope) | sampling_times(scope, variables)
         raise InputError(
             f"it holds {listing(label for label, _ in walk(variables))}. "
@@ -44,7 +48,7 @@ def read_model(path: PathLike) -> Variables:
 
 
 def read_part(path: PathLike, role: str, name: str | None = None) -> Any:
-    """Return the matrix for one role, or for N and M the list of them, from a file of its own."""
+    """Return the matrix for one role, or the list of its terms, from a file of its own."""
     variables = read_variables(path)
     with naming(path):
         if name is None:
@@ -52,7 +56,7 @@ def read_part(path: PathLike, role: str, name: str | None = None) -> Any:
         else:
             found = dict(walk(variables))
             value = found[named(found, name)]
-        return terms(role, value) if role in "NM" else coefficient(role, value)
+        return terms(role, value) if role in LISTS else coefficient(role, value)
 
 
 def _scope(variables: Variables) -> Variables:
@@ -70,4 +74,4 @@ def _scope(variables: Variables) -> Variables:
             f"it is ambiguous: the model may be in {' or in '.join(labels)}. "
             "Save one model on its own, as with save('model.mat', '-struct', 'sys')."
         )
-    return scopes[labels[0]] if labels else {}
+    return scopes[labels[0]] if labels else variables

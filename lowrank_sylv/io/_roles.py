@@ -18,6 +18,7 @@ from ._values import Matrix, Variables, is_matrix
 _log = logging.getLogger(__name__)
 
 ROLE = r"[A-F]|[NM](?:_?\d{1,9})?"
+LISTS = "N", "M", "P", "Q"  # the roles that have a matrix for each term
 
 
 def role_names(scope: Variables) -> list[str]:
@@ -32,16 +33,16 @@ def collect(scope: Variables) -> Variables:
             _log.info("%s is no matrix of the model, and is left out", name)
         else:
             groups[name[0].upper()].append(name)
-    model = {}
-    for letter, names in sorted(groups.items()):
-        if letter in "NM" and all(name[1:] for name in names):
-            model[letter] = [coefficient(name, scope[name]) for name in _in_order(names)]
-        elif len(names) > 1:
-            raise InputError(f"{letter} is ambiguous: it holds {listing(names)}. Keep one form.")
-        else:
-            convert = terms if letter in "NM" else coefficient
-            model[letter] = convert(names[0], scope[names[0]])
-    return model
+    return {letter: role_value(letter, names, scope) for letter, names in sorted(groups.items())}
+
+
+def role_value(letter: str, names: list[str], scope: Variables) -> Any:
+    """The matrix, or the list of terms, that these variables hold."""
+    if letter in LISTS and all(name[1:] for name in names):
+        return [coefficient(name, scope[name]) for name in _in_order(names)]
+    if len(names) > 1:
+        raise InputError(f"{letter} is ambiguous: it holds {listing(names)}. Keep one form.")
+    return (terms if letter in LISTS else coefficient)(names[0], scope[names[0]])
 
 
 def terms(name: str, value: Any) -> list[Matrix]:
@@ -134,8 +135,10 @@ def _in_order(names: list[str]) -> list[str]:
     for expected, (number, _) in enumerate(numbered, min(numbered[0][0], 1)):
         if number != expected:
             fault = f"{expected} is missing" if number > expected else f"{number} is there twice"
+            filler = "a zero matrix for one that is absent"
+            filler = "an empty matrix for an identity" if names[0][0] in "PpQq" else filler
             raise InputError(
                 f"it is ambiguous: among {listing(name for _, name in numbered)}, number {fault}. "
-                "Number the terms 1, 2, ..., with a zero matrix for one that is absent."
+                f"Number the terms 1, 2, ..., with {filler}."
             )
     return [name for _, name in numbered]

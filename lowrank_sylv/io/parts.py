@@ -2,7 +2,8 @@
 
 from ._method import method_name
 from ._model import read_model, read_part
-from ._roles import check_roles, orient
+from ._pairs import IDENTITY, pair_variables
+from ._roles import LISTS, check_roles, orient
 from ._second_order import is_second_order
 from ._sizes import build, matrices, require_length
 from ._stored import write_stored
@@ -12,6 +13,8 @@ from ._write import ENDINGS, replacing, writable
 
 __all__ = [
     "ENDINGS",
+    "IDENTITY",
+    "LISTS",
     "Matrix",
     "Variables",
     "as_system",
@@ -23,6 +26,7 @@ __all__ = [
     "matrices",
     "method_name",
     "orient",
+    "pair_variables",
     "read_model",
     "read_part",
     "replacing",

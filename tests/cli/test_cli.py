@@ -1,6 +1,5 @@
 """The command line. Answers are judged by the residuals of the files that it writes."""
 
-import json
 import signal
 import subprocess
 import sys
@@ -13,7 +12,7 @@ from scipy import sparse
 
 import lowrank_sylv as ls
 from lowrank_sylv import gallery, io
-from lowrank_sylv.cli import _solving, main
+from lowrank_sylv.cli import _solving
 
 rng = np.random.default_rng(0)
 
@@ -45,20 +44,9 @@ def stored_X(path):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command in a folder that holds model.mat, and return its output and its errors."""
-    monkeypatch.chdir(tmp_path)
+def run(run):
+    """In a folder that holds model.mat."""
     scipy.io.savemat("model.mat", {"A": A, "B": G, "C": H, "E": E, "N": N})
-
-    def run(command, *paths, code=0):
-        try:
-            ended = main([*command.split(), *map(str, paths)])
-        except SystemExit as exit:
-            ended = exit.code
-        out, err = capsys.readouterr()
-        assert ended == code, err
-        return json.loads(out) if out and "--json" in command else out, err
-
     return run
 
 

@@ -1,0 +1,188 @@
+"""`reduce` and `info` on each kind of model, judged by a frequency response of our own."""
+
+import logging
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from scipy import sparse
+
+from lowrank_sylv import io
+from lowrank_sylv.cli._wording import in_flags
+from tests.kinds import KINDS, OMEGA, response, stored_response
+
+TRAITS = {
+    "stable": "stable",
+    "unstable": "not stable",
+    "integrator": "not stable",
+    "discrete": "discrete time (dt = 0.1)",
+    "discrete unstable": "not stable",
+    "descriptor": "descriptor (E is singular)",
+    "second order": "second order",
+}
+
+
+def gains(G):
+    return np.linalg.norm(G, 2, axis=(1, 2))
+
+
+def save(kind, without=(), **changes):
+    variables = {k: v for k, v in (KINDS[kind] | changes).items() if k not in without}
+    scipy.io.savemat("in.mat", variables)
+
+
+@pytest.mark.parametrize("kind", TRAITS)
+def test_the_command_that_info_suggests_works(run, kind):
+    scipy.io.savemat("my model.mat", KINDS[kind])
+    report = run("info --json", "my model.mat")[0]
+    assert TRAITS[kind] in report["kind"]
+    reduced = run("reduce --json -o rom.mat", *shlex.split(report["command"])[2:])[0]
+    G = response(KINDS[kind])
+    assert gains(G - stored_response("rom.mat")).max() <= reduced["error_bound"] <= reduced["tol"]
+    assert reduced["tol"] <= 1e-4 * gains(G).max()
+    assert reduced["order"] < reduced["full_order"]
+    assert reduced["stable"] == (TRAITS[kind] != "not stable")
+    assert io.read_system("rom.mat").dt == KINDS[kind].get("dt")
+
+
+def test_an_improper_model_is_sent_to_interpolation(run):
+    save("improper")
+    assert "reduce --band LOW HIGH" in run("reduce in.mat --order 4", code=2)[1]
+    words = shlex.split(run("info in.mat --json")[0]["command"])[2:]
+    report = run("reduce --json -o rom.npz", *words)[0]
+    omega = np.geomspace(*report["band"], 30)
+    G = response(KINDS["improper"], omega)
+    assert gains(G - stored_response("rom.npz", omega)).max() <= 1e-4 * gains(G).max()
+    assert (report["method"], report["error_bound"]) == ("interpolation", None)
+
+
+def test_a_sampling_time_that_the_file_lacks(run):
+    save("discrete", without=["dt"])
+    assert "pass --dt T" in run("reduce in.mat --order 4", code=2)[1]
+    words = shlex.split(run("info in.mat --json")[0]["command"])[2:]
+    run("reduce -o rom.npz", *words)
+    assert io.read_system("rom.npz").dt is True
+    bound = run("reduce in.mat --dt 0.1 --order 4 -o rom.npz --json")[0]["error_bound"]
+    assert gains(response(KINDS["discrete"]) - stored_response("rom.npz")).max() <= bound
+
+
+@pytest.mark.parametrize("kind", ["stable", "discrete", "descriptor"])
+def test_match_dc(run, kind):
+    save(kind)
+    run("reduce in.mat --order 2 --match-dc -o rom.npz")
+    np.testing.assert_allclose(stored_response("rom.npz", [0]), response(KINDS[kind], [0]), 1e-9)
+
+
+@pytest.mark.parametrize("option", ["--tol 1e-7 --relative", "--rtol 1e-7"])
+def test_the_tolerance_in_a_band(run, option):
+    save("unstable")
+    run(f"reduce in.mat --band {OMEGA[0]} {OMEGA[-1]} {option} -o rom.npz")
+    G = response(KINDS["unstable"])
+    assert gains(G - stored_response("rom.npz")).max() <= 1e-7 * gains(G).max()
+
+
+def test_pad_and_collocated(run):
+    B = KINDS["stable"]["B"].copy()
+    B[20:] = 0
+    save("stable", without="CD", B=B[:20])
+    assert "pass --collocated for" in run("reduce in.mat --order 6", code=2)[1]
+    assert "pass --pad to" in run("reduce in.mat --order 6 --collocated", code=2)[1]
+    report = run("reduce in.mat --order 6 --collocated --pad -o rom.npz --json")[0]
+    G = response(KINDS["stable"] | {"B": B, "C": B.T, "D": 0})
+    assert gains(G - stored_response("rom.npz")).max() <= report["error_bound"]
+
+
+def save_a_rod(n=2100):
+    """Too large for the dense Gramians."""
+    A = sparse.diags([1.0, -2.5, 1.2], [-1, 0, 1], (n, n), format="csc")
+    scipy.io.savemat("in.mat", {"A": A, "B": np.ones(n), "C": np.arange(n) / n})
+    return np.arange(n) / n @ sparse.linalg.spsolve(-A, np.ones(n))
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_linear_solver(run, caplog, solver):
+    gain = save_a_rod()
+    caplog.set_level(logging.DEBUG, "lowrank_sylv.shifted")
+    report = run(f"reduce in.mat --tol 1e-3 --linear-solver {solver} -o rom.npz --json")[0]
+    assert abs(stored_response("rom.npz", [0]).item() - gain) <= report["error_bound"] <= 1e-3
+    assert ("Multigrid" in caplog.text) == (solver == "multigrid")
+    caplog.clear()
+    assert run(f"solve in.mat --linear-solver {solver} --json")[0]["residual"] <= 1e-9
+    assert ("Multigrid" in caplog.text) == (solver == "multigrid")
+
+
+@pytest.mark.parametrize(
+    ("options", "step"),
+    [("--order 2", "ADI"), ("--band 1 2", "Interpolation"), ("--order 1 --method birka", "BIRKA")],
+)
+def test_progress_goes_to_a_terminal_only(run, monkeypatch, caplog, options, step):
+    save_a_rod()
+    assert not run(f"reduce in.mat {options} --json")[1]
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    report, err = run(f"reduce in.mat {options} --json")
+    assert report["full_order"] == 2100
+    assert f"reduce: {len(caplog.records)} steps" in err
+    assert step in caplog.text
+    log = logging.getLogger("lowrank_sylv.mor")
+    assert (log.level, log.handlers) == (logging.NOTSET, [])
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "cause"),
+    [
+        ("unstable", "--order 4", "reduce --keep-unstable"),
+        ("discrete unstable", "--order 4", "reduce --keep-unstable"),
+        ("unstable", "--order 1 --keep-unstable", "--order is 1"),
+        ("stable", "--order 0", "--order must"),
+        ("stable", "--order 2 --dt -1", "--dt must"),
+        ("stable", "--order 2 --dt soon", "neither a number"),
+        ("stable", "--order 2 -N in.mat:A --match-dc", "--match-dc is for linear"),
+        ("stable", "--band 2 1", "--band must"),
+        ("stable", "--band 1 2 -N in.mat:A", "Leave out --band"),
+        ("stable", "--band 1 2 --match-dc", "takes no --match-dc"),
+        ("stable", "--band 1 2 --tol 1e-3", "Add --relative"),
+        ("stable", "--band 1 2 --tol 1e-3 --relative --rtol 1e-3", "Give one"),
+        ("stable", "--order 2 --relative", "goes with --tol"),
+        ("stable", "--order 2 --collocated", "has a B and no C"),
+        ("stable", "--method interpolation", "needs --band"),
+    ],
+)
+def test_an_error_names_flags(run, kind, options, cause):
+    scipy.io.savemat("in.mat", KINDS[kind])
+    err = run(f"reduce in.mat {options}", code=2)[1]
+    assert cause in err
+    assert not re.search(r"=True|mor\.|balanced_truncation|keep_unstable|match_dc", err)
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ('Try method="auto".', "Try --method auto."),
+        ("Raise max_rank or rtol; or not", "Raise --max-rank or --rtol; or not"),
+        ("Pass the time as dt=, or 0.", "Pass the time as --dt, or 0."),
+        ("N[0] and Q of terms[9]", "N1 and Q10"),
+        ("Cannot read tol.mat or runs/rtol: --tol", "Cannot read tol.mat or runs/rtol: --tol"),
+    ],
+)
+def test_keywords_become_flags_and_paths_stay(message, expected):
+    assert in_flags(message) == expected
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("integrator", "--order 4 --keep-unstable"),
+        ("discrete", "--band 0 100"),
+        ("improper", "--band 0.1 10"),
+        ("descriptor", "--order 4"),
+    ],
+)
+def test_plot(run, kind, options):
+    pytest.importorskip("matplotlib")
+    save(kind)
+    order = run(f"reduce in.mat {options} --plot rom.svg --json")[0]["order"]
+    assert f"states to {order}" in Path("rom.svg").read_text()
