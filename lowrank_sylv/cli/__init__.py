@@ -7,8 +7,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from numpy.linalg import LinAlgError
+
 from .. import __version__
-from ..errors import AccuracyWarning, ConvergenceError, InputError, SingularEquationError
+from ..errors import AccuracyWarning, InputError, SingularEquationError
 from ..interrupt import IS_COMMAND
 from . import _example, _info, _reduce, _solve
 from ._report import Exit, complain, print_report
@@ -37,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         complain("error", "Memory ran out. Try a smaller problem, or a larger tolerance.")
         return Exit.BAD_INPUT
-    except ConvergenceError as error:
+    except LinAlgError as error:  # a ConvergenceError, or one from deep inside a method
         complain("error", error)
         return Exit.NOT_CONVERGED
     except KeyboardInterrupt:

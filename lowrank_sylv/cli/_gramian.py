@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..linalg.arrays import Array, herm
 from ..linalg.operators import is_matrix
 from ..mor import System
-from ..mor.support import Unstable, is_stable
+from ..mor.support import Unstable, is_descriptor, is_stable
 from ..problem.equations import Equation, Stein
 from ..problem.solution import Solution
 from ..tall.lowrank import LowRank
@@ -25,6 +25,11 @@ def require_gramian(equation: Equation, solution: Solution) -> None:
     if (indefinite or n <= _FEW_STATES) and is_matrix(A) and (E is None or is_matrix(E)):
         dt = isinstance(equation, Stein) or None
         linear_part = System(A, np.ones((n, 1)), np.ones((1, n)), E=E, dt=dt)
+        if is_descriptor(linear_part):
+            raise InputError(
+                "E is singular, so the solution of this equation is no Gramian. "
+                "The command reduce takes such a model."
+            )
         if indefinite or not is_stable(linear_part):
             try:
                 linear_part.gramian("controllability")

@@ -13,7 +13,7 @@ from ..prepared import automatic_methods
 from ..problem.equations import Equation
 from ..tall.lowrank import LowRank
 from ._equation import EQUATIONS_HELP, GRAMIANS, add_equation_arguments, as_equation, formula
-from ._kind import describe_system, is_system
+from ._kind import DESCRIPTOR, describe_system, is_system
 from ._model import MODEL_HELP, load_model
 from ._report import Exit, Report, complain
 
@@ -38,9 +38,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> tuple[Report, Exit]:
     model = load_model(args)
     report: Report = {"matrices": {name: _facts(matrix) for name, matrix in matrices(model)}}
+    report |= dict.fromkeys(["kind", "command", "equation", "rho", "method", "fallbacks"])
     try:
         if is_system(model, args) and args.equation in (None, *GRAMIANS):
             report |= describe_system(model, args)
+            if DESCRIPTOR in report["kind"]:  # there is no equation for solve to take
+                return report, Exit.SUCCESS
         kind, equation = as_equation(model, args)
     except InputError as error:  # the sizes help most where they do not fit
         complain("error", error)

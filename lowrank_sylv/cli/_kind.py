@@ -7,31 +7,37 @@ import numpy as np
 
 from ..io.parts import Variables, as_system, is_second_order
 from ..mor import System
-from ..mor.support import Improper, coupling, is_descriptor, is_stable, regular_system
+from ..mor.support import Improper, coupling, is_descriptor, is_stable, poles, regular_system
 from ..shifted.pencil import Pencil
 from ._model import complete, model_arguments, source
 from ._report import Report
 
+DESCRIPTOR = "descriptor (E is singular)"
 _FEW_STATES = 1500  # up to here, all eigenvalues of (A, E) take seconds
 _TOLERANCE = "--tol 1e-4 --relative"
+_UNDAMPED = 1e-4  # the damping ratio below which a mode gains nothing from truncation
+_MANY_MODES = 10  # of those; a body in space has six, and they can simply be kept
 _BAND_WIDTH = 1e4  # the ratio of its ends: four decades, as in a usual Bode plot
 
 
 def is_system(model: Variables, args: argparse.Namespace) -> bool:
-    """Whether it has inputs and outputs, and nothing that only an equation has."""
+    """Whether it has inputs, and nothing that only an equation has."""
     if model.keys() & {"equation", "F", "U", "P"} or ("M" in model and not is_second_order(model)):
         return False
-    if "B" not in model or not (args.collocated or model.keys() & {"C", "Cp", "Cv"}):
+    if "B" not in model or (square := model.get("A", model.get("K"))) is None:
         return False
-    (n, m), square = model["B"].shape, model.get("A", model.get("K"))
-    return square is not None and (n != m or n == square.shape[0])
+    n, m = model["B"].shape
+    return bool(n != m or n == square.shape[0])
 
 
 def describe_system(model: Variables, args: argparse.Namespace) -> Report:
+    unseen = not (args.collocated or model.keys() & {"C", "Cp", "Cv"})
+    args = argparse.Namespace(**vars(args) | {"collocated": args.collocated or unseen})
     system = as_system(complete(model, args), source(args))
     traits = ["bilinear" if coupling(system) else "linear", _time(system)]
     traits += ["second order"] * is_second_order(model)
-    traits += ["descriptor (E is singular)"] * is_descriptor(system)
+    traits += [DESCRIPTOR] * is_descriptor(system)
+    traits += ["no outputs (the command takes C = B')"] * unseen
     try:
         regular_system(system)
     except Improper:
@@ -66,7 +72,16 @@ def _stability(system: System) -> tuple[str, str]:
         return "stable A" if coupling(system) else "stable", _TOLERANCE
     if system.dt is None and is_stable(_sampled(system)):
         return "not stable, but stable if it is in discrete time", f"--dt unspecified {_TOLERANCE}"
+    if not coupling(system) and _undamped(system) > _MANY_MODES:
+        return "many undamped modes (choose the band yourself)", _band(system)
     return "not stable", keeping
+
+
+def _undamped(system: System) -> int:
+    """The number of pairs of such poles."""
+    values = poles(system).astype(complex)
+    values = values if system.dt is None else np.log(values[values != 0])
+    return int((abs(values.real) < _UNDAMPED * values.imag).sum())
 
 
 def _sampled(s: System) -> System:

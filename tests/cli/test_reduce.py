@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 from scipy import sparse
 
-from lowrank_sylv import io
+from lowrank_sylv import io, mor
 from lowrank_sylv.cli._wording import in_flags
 from tests.kinds import KINDS, OMEGA, response, stored_response
 
@@ -58,6 +58,27 @@ def test_an_improper_model_is_sent_to_interpolation(run):
     G = response(KINDS["improper"], omega)
     assert gains(G - stored_response("rom.npz", omega)).max() <= 1e-4 * gains(G).max()
     assert (report["method"], report["error_bound"]) == ("interpolation", None)
+
+
+def test_a_structure_with_no_damping_and_no_outputs(run):
+    chain = KINDS["second order"] | {"K": np.diag(np.arange(1.0, 16)), "D": np.zeros((15, 15))}
+    scipy.io.savemat("in.mat", {name: chain[name] for name in "MDKB"})
+    words = shlex.split(run("info in.mat --json")[0]["command"])[2:]
+    omega = np.geomspace(*run("reduce --json -o rom.npz", *words)[0]["band"], 30)
+    G = response(chain | {"C": chain["B"].T, "Cv": 0}, omega)
+    assert gains(G - stored_response("rom.npz", omega)).max() <= 1e-4 * gains(G).max()
+
+
+def test_a_descriptor_system_has_no_equation_to_solve(run):
+    np.savez("in.npz", A=np.diag([0.5, 1]), E=np.diag([1, 0]), B=[1, 1], C=[1, 1], dt=1)
+    assert run("info in.npz --json")[0]["method"] is None
+    assert "E is singular" in run("solve in.npz", code=2)[1]
+
+
+def test_a_breakdown_gives_no_traceback(run, monkeypatch):
+    save("stable")
+    monkeypatch.setattr(mor, "balanced_truncation", lambda *_, **__: np.linalg.inv([[0.0]]))
+    assert "error: Singular matrix" in run("reduce in.mat --order 2", code=1)[1]
 
 
 def test_a_sampling_time_that_the_file_lacks(run):
