@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import lowrank_sylv as ls
 from lowrank_sylv.linalg import machine
-from lowrank_sylv.methods.lowrank import method as low_rank_method
+from lowrank_sylv.tall import space
 from tests.reference import DENSE, LOW_RANK, check, full, kronecker_solve, random_equation, residual
 
 METHODS = ["auto", *DENSE, *LOW_RANK]
@@ -199,7 +199,7 @@ def without_low_rank(cause, n):
 )
 def test_no_low_rank_ends_within_the_default_budget(cause, method, monkeypatch):
     equation = without_low_rank(cause, n := 1100)
-    monkeypatch.setattr(low_rank_method, "memory", lambda: 6 * 8 * n * 40)  # 40 columns
+    monkeypatch.setattr(space, "memory", lambda: 6 * 8 * n * 40)  # 40 columns
     with pytest.raises(ls.ConvergenceError, match="max_rank") as caught:
         ls.solve(equation, method)
     solution = caught.value.solution
