@@ -1,5 +1,6 @@
 """The machine's memory and its BLAS thread pools."""
 
+import ctypes
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from ..errors import InputError
 
 _UNKNOWN_MEMORY = 16 * 10**9  # a laptop's, for a system that does not tell
+_HEAP_BLOCK = 32 * 2**20  # glibc maps larger blocks afresh, and keeps smaller ones on its heap
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 _USUAL_MOUNTS = [("cgroup2", "/", "/sys/fs/cgroup"), ("cgroup", "/", "/sys/fs/cgroup/memory")]
 
@@ -36,6 +38,13 @@ def require_memory(needed: float, what: str, instead: str) -> None:
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and there are "
             f"{memory() / 1e9:,.1f} GB. {instead}"
         )
+
+
+def make_room(needed: int) -> None:
+    """Give freed blocks back to the system, if they cannot serve an array of so many bytes."""
+    if needed >= _HEAP_BLOCK:
+        with suppress(AttributeError, OSError, TypeError):  # other C libraries have no such call
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _cgroup_limit_files() -> Iterator[Path]:

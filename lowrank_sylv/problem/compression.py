@@ -12,6 +12,7 @@ import numpy as np
 
 from ..linalg.arrays import EPS, Array, herm, norm, random_signs
 from ..linalg.least_squares import Triplets, refits
+from ..linalg.machine import make_room
 from ..linalg.operators import Operator, apply, project, sandwich
 from ..linalg.svd import svd, tails
 from ..tall.lowrank import (
@@ -158,14 +159,21 @@ def or_untruncated(
 
 def compress_factors(problem: Problem, monitor: Monitor, X: LowRank) -> Iterate:
     """Compress an X whose factors are not orthonormal."""
+    make_room(X.U.nbytes)
     Q, Z, triplets = factored_svd(X)
+    sketch = _probed(problem, Q, Z)
+    make_room(X.U.nbytes)
+    return compress(problem, monitor, (Q, Z), triplets, sketch)
+
+
+def _probed(problem: Problem, Q: Array, Z: Array) -> Sketch:
+    """The residual of X = Q Y Zᴴ between random columns, which are freed before X is formed."""
     operator, C, space = problem.operator, as_lowrank(problem.C), problem.operator.space
     rng = space.generator(1)
     G, H = (random_signs(rng, n, _PROBES) for n in operator.shape)
     left = [space.sum(project(G, P, Q)) for P in operator.left]
     right = [space.sum(project(H, P, Z)) for P in operator.right]
-    sketch = Sketch(operator.pair(left, right), space.inner(G, C.U) @ C.core @ space.inner(C.V, H))
-    return compress(problem, monitor, (Q, Z), triplets, sketch)
+    return Sketch(operator.pair(left, right), space.inner(G, C.U) @ C.core @ space.inner(C.V, H))
 
 
 def factored_svd(X: LowRank) -> tuple[Array, Array, tuple[Array, Array, Array]]:
