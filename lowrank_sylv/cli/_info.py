@@ -13,7 +13,7 @@ from ..prepared import automatic_methods
 from ..problem.equations import Equation
 from ..tall.lowrank import LowRank
 from ._equation import EQUATIONS_HELP, GRAMIANS, add_equation_arguments, as_equation, formula
-from ._kind import DESCRIPTOR, describe_system, is_system
+from ._kind import DESCRIPTOR, describe_system
 from ._model import MODEL_HELP, load_model
 from ._report import Exit, Report, complain
 
@@ -40,16 +40,21 @@ def run(args: argparse.Namespace) -> tuple[Report, Exit]:
     report: Report = {"matrices": {name: _facts(matrix) for name, matrix in matrices(model)}}
     report |= dict.fromkeys(["kind", "command", "equation", "rho", "method", "fallbacks"])
     try:
-        if is_system(model, args) and args.equation in (None, *GRAMIANS):
-            report |= describe_system(model, args)
-            if DESCRIPTOR in report["kind"]:  # there is no equation for solve to take
-                return report, Exit.SUCCESS
-        kind, equation = as_equation(model, args)
+        kind, equation = as_equation(dict(model), args)
     except InputError as error:  # the sizes help most where they do not fit
         complain("error", error)
         return report, Exit.BAD_INPUT
+    if kind in GRAMIANS and "B" in model:
+        try:
+            report |= describe_system(model, args)
+        except (InputError, np.linalg.LinAlgError) as error:
+            complain("warning", f"There is no command to suggest. {error}")
+    if DESCRIPTOR in (report["kind"] or []):  # its equation is singular
+        return report, Exit.SUCCESS
     first, *fallbacks = map(method_name, automatic_methods(equation))
-    report |= {"equation": formula(kind, equation), "rho": _rho(equation)}
+    report |= {"equation": formula(kind, equation), "rho": (rho := _rho(equation))}
+    if report["command"] and rho is not None and rho >= 1:  # there are no full Gramians
+        report["command"] += " --truncated"
     return report | {"method": first, "fallbacks": fallbacks}, Exit.SUCCESS
 
 

@@ -20,16 +20,6 @@ _MANY_MODES = 10  # of those; a body in space has six, and they can simply be ke
 _BAND_WIDTH = 1e4  # the ratio of its ends: four decades, as in a usual Bode plot
 
 
-def is_system(model: Variables, args: argparse.Namespace) -> bool:
-    """Whether it has inputs, and nothing that only an equation has."""
-    if model.keys() & {"equation", "F", "U", "P"} or ("M" in model and not is_second_order(model)):
-        return False
-    if "B" not in model or (square := model.get("A", model.get("K"))) is None:
-        return False
-    n, m = model["B"].shape
-    return bool(n != m or n == square.shape[0])
-
-
 def describe_system(model: Variables, args: argparse.Namespace) -> Report:
     unseen = not (args.collocated or model.keys() & {"C", "Cp", "Cv"})
     args = argparse.Namespace(**vars(args) | {"collocated": args.collocated or unseen})
@@ -38,6 +28,7 @@ def describe_system(model: Variables, args: argparse.Namespace) -> Report:
     traits += ["second order"] * is_second_order(model)
     traits += [DESCRIPTOR] * is_descriptor(system)
     traits += ["no outputs (the command takes C = B')"] * unseen
+    options: str | None
     try:
         regular_system(system)
     except Improper:
@@ -45,7 +36,7 @@ def describe_system(model: Variables, args: argparse.Namespace) -> Report:
     else:
         trait, options = _stability(system)
     command = shlex.join(["lowrank-sylv", "reduce", *model_arguments(args)])
-    return {"kind": [*traits, trait], "command": f"{command} {options}"}
+    return {"kind": [*traits, trait], "command": options and f"{command} {options}"}
 
 
 def _band(system: System) -> str:
@@ -63,7 +54,7 @@ def _time(system: System) -> str:
     return f"discrete time (dt {'unspecified' if system.dt is True else f'= {system.dt:g}'})"
 
 
-def _stability(system: System) -> tuple[str, str]:
+def _stability(system: System) -> tuple[str, str | None]:
     """In words, and the options that it calls for."""
     keeping = _TOLERANCE if coupling(system) else f"{_TOLERANCE} --keep-unstable"
     if system.order > _FEW_STATES:
@@ -72,7 +63,9 @@ def _stability(system: System) -> tuple[str, str]:
         return "stable A" if coupling(system) else "stable", _TOLERANCE
     if system.dt is None and is_stable(_sampled(system)):
         return "not stable, but stable if it is in discrete time", f"--dt unspecified {_TOLERANCE}"
-    if not coupling(system) and _undamped(system) > _MANY_MODES:
+    if coupling(system):
+        return "A is not stable, so it cannot be reduced", None
+    if _undamped(system) > _MANY_MODES:
         return "many undamped modes (choose the band yourself)", _band(system)
     return "not stable", keeping
 

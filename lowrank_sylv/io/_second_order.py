@@ -8,6 +8,7 @@ from scipy import sparse
 from ..errors import InputError
 from ..linalg.checks import require_shape
 from ..mor import System
+from ._limit import describe
 from ._roles import check_roles, orient
 from ._sizes import require_length
 from ._values import Matrix, Variables, is_matrix
@@ -47,6 +48,8 @@ def first_order(model: Variables, name: str) -> Variables:
     if len(model["M"]) > 1 or ("C" in model and "Cp" in model):
         raise InputError(f"{name} is ambiguous: {_PURPOSE} has one M, and one of C and Cp.")
     K, n = model["K"], model["K"].shape[0]
+    if K.shape != (n, n):
+        raise InputError(f"K must be square, but in {name} it is {describe(K.shape)}.")
     damping, feedthrough = _damping(model, name)
     B = orient(model["B"], n, 0)
     C, Cv = (orient(P, n, 1) for P in (model.get("C", model.get("Cp")), model.get("Cv")))

@@ -75,6 +75,24 @@ def test_a_descriptor_system_has_no_equation_to_solve(run):
     assert "E is singular" in run("solve in.npz", code=2)[1]
 
 
+@pytest.mark.parametrize(("strength", "truncated"), [(0.1, False), (3, True)])
+@pytest.mark.parametrize("kind", ["stable", "discrete"])
+def test_the_command_for_a_bilinear_model(run, kind, strength, truncated):
+    save(kind, N=strength * np.eye(24))
+    words = shlex.split(run("info in.mat --json")[0]["command"])[2:]
+    assert ("--truncated" in words) == truncated
+    assert run("reduce --json", *words)[0]["order"] < 24
+
+
+def test_info_suggests_nothing_that_cannot_work(run):
+    save("unstable", N=np.eye(26))
+    assert run("info in.mat --json")[0]["command"] is None
+    save("stable", C=np.ones((3, 30)))
+    report, err = run("info in.mat --json")
+    assert (report["command"], report["rho"]) == (None, 0)
+    assert "C has 30 columns" in err
+
+
 def test_a_breakdown_gives_no_traceback(run, monkeypatch):
     save("stable")
     monkeypatch.setattr(mor, "balanced_truncation", lambda *_, **__: np.linalg.inv([[0.0]]))

@@ -102,6 +102,7 @@ def test_collocated_takes_the_adjoint(read):
         (STABLE | {"B": STABLE["B"].T}, {"pad": True}, "B has 2 rows"),
         (CHAIN | {"dt": 0.01}, {}, "step of a simulation"),
         (CHAIN | {"D": None, "C": CHAIN["D"]}, {}, "the damping or the output"),
+        (CHAIN | {"K": CHAIN["K"][:, 1:]}, {}, "K must be square"),
         (CHAIN | {"Cp": CHAIN["C"]}, {}, "one of C and Cp"),
         (CHAIN | {"B": np.ones((30, 2))}, {}, "B has 30 rows, and K has 15"),
     ],
