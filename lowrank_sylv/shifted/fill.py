@@ -22,6 +22,7 @@ _TREE = 4  # below this many entries a row, a graph has too few cycles to fill i
 _STENCIL = 7  # past this many entries a row, a search's front is thicker than the best cut
 _SAMPLE = 2500  # nodes of a piece that is factored in a fraction of a second
 _PLANAR = 1  # the square of its longest column for each entry: up to 0.7 in 2D, from 2 in 3D
+_FLAT = 0.25  # the square of a cut for each entry: up to 0.2 on a regular mesh in 2D
 _SOLID = 5  # the square of a cut for each entry that even a poor mesh in 2D does not reach
 _BORNE_OUT = 0.2  # the share of its estimated entries that such a piece must really have
 
@@ -63,7 +64,7 @@ class Fill:
     @property
     def is_flat(self) -> bool:
         """Whether its cuts are as short as those of a beam or a plate."""
-        return self.separator**2 < self.nonzeros
+        return self.separator**2 < _FLAT * self.nonzeros
 
     @property
     def is_planar(self) -> bool:

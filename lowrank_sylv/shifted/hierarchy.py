@@ -14,7 +14,9 @@ from ..linalg.arrays import Array, herm
 from .krylov import Stalled
 
 _COARSEST = 200  # unknowns that are left to a dense inverse
-_STRONG = 0.25  # the share of its row's largest coupling from which a coupling is strong
+# The share of its row's largest coupling from which a coupling is strong. It is high enough to part
+# the components of a displacement, and to leave out the diagonals of a flat hexahedron.
+_STRONG = 0.48
 _OPPOSED = 0.01  # the weight of a coupling with the diagonal's sign, along which errors oscillate
 _SWEEPS, _DAMPING = 4, 1.3  # of the relaxation that fits a guess at the smoothest vector to A
 _LEAST_KEPT = 1e-3  # the share of its entries that this leaves, so that they can be divided by

@@ -63,26 +63,32 @@ def bicgstab(K: Any, M: Preconditioner, x: Array, r: Array) -> Iterator[Array]:
         p += r
 
 
-def iterate(iteration: Iteration, K: Any, M: Preconditioner, b: Array, patience: float) -> Array:
+def iterate(
+    iteration: Iteration, K: Any, M: Preconditioner, b: Array, patience: float, rows: Array | None
+) -> Array:
     """x with columns of b − K x whose mean square is at most 1, or at the level of rounding.
 
-    `patience` is the steps allowed for each digit.
+    `patience` is the steps allowed for each digit. With `rows`, K is passed as diag(rows) K.
     """
-    x, r, steps = np.zeros_like(b), b.copy(), 0
+
+    def measure(r: Array) -> float:
+        return _size(r if rows is None else r / rows)
+
     start, aim = _size(b), math.sqrt(b.shape[1])
-    size = start
+    b = b if rows is None else rows * b
+    x, r, size, steps = np.zeros_like(b), b.copy(), start, 0
     while size > aim:
         least, late = size, False
         for _ in iteration(K, M, x, r):
-            steps, least = steps + 1, min(least, size := _size(r))
+            steps, least = steps + 1, min(least, size := measure(r))
             late = least > start * 10 ** (_GRACE - steps / patience) or not math.isfinite(size)
             if size <= aim or late:
                 break
         if size <= aim and start < _DRIFT * aim:
             break
         r = b - K @ x
-        size = _size(r)
-        if size > aim and size <= ROUNDING * _size(abs(K) @ np.abs(x)) < math.inf:
+        size = measure(r)
+        if size > aim and size <= ROUNDING * measure(abs(K) @ np.abs(x)) < math.inf:
             break
         if late and not size <= aim:
             raise Stalled

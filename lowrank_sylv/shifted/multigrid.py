@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,7 @@ from .direct import DirectSolver
 from .hierarchy import Level, coarsen
 from .krylov import ROUNDING, Stalled, bicgstab, cg, iterate
 from .solver import BlockSolve, ShiftedSolver
+from .weighting import row_weights
 
 if TYPE_CHECKING:
     from .pencil import Pencil
@@ -35,6 +36,20 @@ _STALLED = (
     "Multigrid was tried first, and does not converge: A may be indefinite, or far from symmetric. "
     "Pass a linear_solver of your own."
 )
+
+
+class _Hierarchy(NamedTuple):
+    """The levels of diag(rows) · (A, E) · diag(columns), with neighbours close in memory."""
+
+    order: Array
+    levels: list[Level]
+    hermitian: bool
+    rows: Array | None = None
+    columns: Array | None = None
+
+    def adjoint(self) -> "_Hierarchy":
+        levels = self.levels if self.hermitian else [level.adjoint() for level in self.levels]
+        return self._replace(levels=levels, rows=self.columns, columns=self.rows)
 
 
 class MultigridSolver(ShiftedSolver):
@@ -71,20 +86,22 @@ class MultigridSolver(ShiftedSolver):
             vars(self).pop(name, None)
 
     @lazy
-    def _hierarchy(self) -> tuple[Array, list[Level]]:
-        """An order of the states that keeps neighbours close in memory, and the levels in it."""
+    def _hierarchy(self) -> _Hierarchy:
         if self._origin is not None:
-            order, levels = self._origin._hierarchy
-            return order, [level.adjoint() for level in levels]
+            return self._origin._hierarchy.adjoint()
         A, E = map(sp.csr_array, self.pencil.matrices)
         order = reverse_cuthill_mckee(sp.csr_matrix(A.astype(bool)))
-        levels = coarsen(A[order][:, order], E[order][:, order], self.pencil.hermitian)
+        A, E = A[order][:, order], E[order][:, order]
+        rows, hermitian = (None, True) if self.pencil.hermitian else row_weights(A, E)
+        if rows is not None:
+            A, E = (sp.csr_array(sp.diags_array(rows) @ P) for P in (A, E))
+        levels = coarsen(A, E, hermitian)
         _log.debug("Multigrid on levels of %s", [level.A.shape[0] for level in levels])
-        return order, levels
+        return _Hierarchy(order, levels, hermitian, None if rows is None else rows[:, None])
 
     @lazy
     def _cycle(self) -> Callable[[complex], Cycle]:
-        levels = self._hierarchy[1]
+        levels = self._hierarchy.levels
         kept = 1 + _CACHED // int(levels[0].A.nnz + 1)
         return lru_cache(kept)(partial(Cycle, levels))
 
@@ -103,17 +120,16 @@ class MultigridSolver(ShiftedSolver):
         return self._direct.solve(shift, b)
 
     def _iterate(self, shift: complex, b: Array, rtol: float) -> Array:
-        order, cycle = self._hierarchy[0], self._cycle(shift)
-        iteration = cg if self.pencil.hermitian and not shift.imag else bicgstab
+        (order, _, hermitian, rows, columns), cycle = self._hierarchy, self._cycle(shift)
+        iteration = cg if hermitian and not shift.imag else bicgstab
         patience = self._patience * (_JACOBI_STEPS if cycle.is_jacobi else 1)
         units, x = _tolerances(b, rtol), np.empty_like(b)
 
         def solve(panel: slice) -> None:
             with np.errstate(all="ignore"):
                 scaled = np.divide(b[order, panel], units[panel], order="C")
-                x[order, panel] = units[panel] * iterate(
-                    iteration, cycle.K, cycle, scaled, patience
-                )
+                y = iterate(iteration, cycle.K, cycle, scaled, patience, rows)
+                x[order, panel] = units[panel] * (y if columns is None else columns * y)
 
         threads = thread_count() if cycle.K.nnz >= _THREADED else 1
         panels = _panels(b.shape[1])

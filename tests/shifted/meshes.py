@@ -21,6 +21,25 @@ def mass(*sizes):
     return sp.csr_array(reduce(sp.kron, [line(k, 1, 4, 1) / 6 for k in sizes[::-1]]))
 
 
+def bricks(k, thickness):
+    """Trilinear elements, which are flat in one direction."""
+    K, M = line(k, 1, -2, 1), mass(k)
+    terms = (K, M, M), (M, K, M), (M, M, K / thickness**2)
+    return sp.csr_array(sum(reduce(sp.kron, term) for term in terms))
+
+
+def elastic(k):
+    """Navier's operator by trilinear elements, with the three components of a node side by side."""
+    K, M, G = line(k, 1, -2, 1), mass(k), line(k, -0.5, 0, 0.5)
+
+    def derivative(i, j):
+        return reduce(sp.kron, [(M, G, K)[(axis == i) + (axis == j)] for axis in range(3)])
+
+    units = np.eye(3)
+    parts = [sp.kron(derivative(i, j), np.outer(units[i], units[j])) for i, j in np.ndindex(3, 3)]
+    return sp.csr_array(sp.kron(bricks(k, 1.0), units) + 2.5 * sum(parts))
+
+
 def shuffled(*matrices, seed=0):
     order = np.random.default_rng(seed).permutation(matrices[0].shape[0])
     return [sp.csr_array(P)[order][:, order] for P in matrices]

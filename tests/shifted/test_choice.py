@@ -12,7 +12,7 @@ from lowrank_sylv.shifted.fill import Fill
 from lowrank_sylv.shifted.multigrid import MultigridSolver
 from lowrank_sylv.shifted.pencil import Pencil
 from tests.reference import check
-from tests.shifted.meshes import gramian, grid, line, mass, scattered, shuffled
+from tests.shifted.meshes import elastic, gramian, grid, line, mass, scattered, shuffled
 
 
 def with_hub(A):
@@ -48,6 +48,7 @@ def memory(monkeypatch):
         (lambda: scattered(6000, 3), True),
         (lambda: with_hub(grid(25, 25, 25)), True),
         (lambda: sp.block_diag([line(500, 1, -2, 1), grid(25, 25, 25)], format="csr"), True),
+        (lambda: elastic(14), True),
         (lambda: grid(12, 12, 12), False),
         (lambda: grid(250, 250), False),
         (lambda: -(mass(150, 150) @ mass(150, 150)), False),

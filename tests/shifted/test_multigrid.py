@@ -10,9 +10,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 import lowrank_sylv as ls
 from lowrank_sylv.shifted import multigrid
+from lowrank_sylv.shifted.direct import DirectSolver
 from lowrank_sylv.shifted.pencil import Pencil
 from tests.reference import check, residual
-from tests.shifted.meshes import gramian, grid, mass, scattered, shuffled
+from tests.shifted.meshes import bricks, elastic, gramian, grid, mass, scattered, shuffled
 
 SIZES = 9, 8, 7
 N = 9 * 8 * 7
@@ -37,6 +38,8 @@ PENCILS = {
     "complex Hermitian": lambda: (magnetic(), None),
     "unstructured": lambda: (scattered(N, 3), None),
     "units": lambda: in_units(grid(*SIZES), mass(*SIZES)),
+    "capacities": lambda: (D.sqrt() @ grid(*SIZES), None),
+    "weighted rows": lambda: (D.sqrt() @ grid(*SIZES, wind=0.3), D.sqrt() @ mass(*SIZES)),
 }
 
 
@@ -54,6 +57,28 @@ def test_solves_and_adjoint_solves_meet_their_tolerance(name, rtol, factored):
                 rounding = 1e-14 * np.linalg.norm(abs(P) @ abs(z))
                 assert np.linalg.norm(P @ z - b) <= rtol * np.linalg.norm(b) + rounding
                 assert not z[:, 1].any()
+    assert not factored
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: bricks(16, 0.02),
+        lambda: elastic(10),
+        lambda: (
+            sp.diags_array(10 ** np.random.default_rng(0).uniform(-3, 3, 3000)) @ scattered(3000, 3)
+        ),
+    ],
+    ids=["flat bricks", "elasticity", "capacities"],
+)
+def test_a_digit_takes_few_cycles(build, factored):
+    (A,) = shuffled(build())
+    b = np.random.default_rng(0).random((A.shape[0], 1))
+    with Pencil(A) as pencil:
+        pencil.solver = multigrid.MultigridSolver(DirectSolver(pencil), patience=5)
+        for side in pencil, pencil.adjoint:
+            x = side.solver.solve(0.0, b, 1e-6)
+            assert np.linalg.norm(side.A @ x - b) <= 1e-6 * np.linalg.norm(b)
     assert not factored
 
 
