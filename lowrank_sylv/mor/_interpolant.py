@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -27,6 +28,12 @@ _SHARPEST = 1e-5  # the least damping that a resonance counts for; nearer, round
 _DECADES = 8  # that are searched of a band that starts at zero, beside zero itself
 _PANEL = 16  # rows of a back substitution that share one product of matrices
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly, however many are taken
+
+
+class Distance(NamedTuple):
+    error: float
+    local: float  # its largest share of the gain at the same frequency, or of the typical gain
+    share: float  # of the peak gain, which is what rounding at a sharp resonance leaves to ask
 
 
 class Interpolant:
@@ -70,15 +77,14 @@ class Interpolant:
         r, V, W = self._normalized(order)
         return Model(r, self._V[:, :order] @ V, self._W[:, :order] @ W)
 
-    def distance(self, r: Matrices) -> tuple[float, float]:
-        """The largest error of r at the samples and against the whole model; also as a share."""
+    def distance(self, r: Matrices) -> Distance:
+        """The largest error of r at the samples and against the whole model."""
         whole = self.system(self.orders[-1])
         omega, known = self._frequencies(whole, r), np.array(list(self.samples))
         G = np.concatenate([self._response(whole, omega), list(self.samples.values())])
         errors = _gains(G - self._response(r, np.append(omega, known)))
-        return float(errors.max()), float(
-            (errors / np.maximum(_gains(G), self._floor(whole))).max()
-        )
+        scales = np.maximum(_gains(G), self._floor(whole))
+        return Distance(*(float(e.max()) for e in (errors, errors / scales, errors / scales.max())))
 
     def _suspects(self, current: Matrices, earlier: Matrices, rtol: float) -> list[float]:
         """Where the model misses a sample, or has changed most in the last step."""

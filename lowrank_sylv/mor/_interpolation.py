@@ -14,7 +14,7 @@ from ._descriptor import is_singular, require_regular_pencil
 from ._discrete import Cayley
 from ._interpolant import Interpolant
 from ._matrices import Matrices, coupling, pencil_of
-from ._modes import leading
+from ._modes import spectral_pair
 from ._reduction import Reduction, as_system
 from ._stability import Unstable
 from ._system import System, require_system
@@ -78,12 +78,12 @@ def interpolation(
     if not interpolant.orders[-1]:
         raise InputError("No input reaches an output in this band, except through D.")
     k, r = _choose(interpolant, _MARGIN * rtol, order or interpolant.orders[-1])
-    estimate, share = interpolant.distance(r)
+    estimate, _, share = interpolant.distance(r)
     if share > rtol:
         limited = order is not None and order < interpolant.orders[-1]
         warnings.warn(
             f"rtol = {rtol:.1e} is not met: at order {k} the error is about {share:.1e} of the "
-            f"gain. {'Allow a higher order' if limited else 'Raise rtol'}, or narrow the band.",
+            f"peak gain. {'Allow a higher order' if limited else 'Raise rtol'}, or narrow the band.",
             AccuracyWarning,
             stacklevel=2,
         )
@@ -134,14 +134,14 @@ def _choose(interpolant: Interpolant, rtol: float, most: int) -> tuple[int, Matr
     low, high = 0, len(orders) - 1
     while low < high:  # the error falls with the order, though not at every step
         middle = (low + high) // 2
-        shares[middle] = interpolant.distance(interpolant.system(orders[middle]))[1]
+        shares[middle] = interpolant.distance(interpolant.system(orders[middle])).local
         low, high = (low, middle) if shares[middle] <= rtol else (middle + 1, high)
     for i in np.unique(np.linspace(low, len(orders) - 1, _TRIES).round().astype(int)):
         r = interpolant.system(orders[i])
-        shares[i], stable = interpolant.distance(r)[1], _mirrored(r, interpolant.centre)
+        shares[i], stable = interpolant.distance(r).local, _mirrored(r, interpolant.centre)
         if stable is None or (shares[i] > rtol and i < len(orders) - 1):
             continue
-        if interpolant.distance(stable)[1] <= max(rtol, 1.1 * shares[i]):
+        if interpolant.distance(stable).local <= max(rtol, 1.1 * shares[i]):
             return orders[i], stable
     best = min(shares, key=lambda i: (max(shares[i], rtol), i))
     return orders[best], interpolant.system(orders[best])
@@ -157,11 +157,8 @@ def _mirrored(r: Matrices, shift: float) -> Matrices | None:
         return r
     try:
         inverse = np.linalg.inv(r.A - shift * np.eye(r.order))
-        V, W = (
-            leading(M, lambda theta: theta.real + shift * abs(theta) ** 2 >= 0)[1]
-            for M in (inverse, herm(inverse))
-        )
-        WH = np.linalg.solve(herm(W) @ V, herm(W))
+        V, W = spectral_pair(inverse, lambda theta: theta.real + shift * abs(theta) ** 2 >= 0)
+        WH = herm(W)
         A = WH @ r.A @ V
         r = replace(r, A=r.A - 2 * V @ A @ WH, D=r.D - 2 * r.C @ V @ np.linalg.solve(A, WH @ r.B))
     except np.linalg.LinAlgError:

@@ -177,14 +177,28 @@ def _select(s: Matrices, V: Array, W: Array, discrete: bool) -> tuple[Array, Arr
     overlap = np.maximum(np.abs((Y.conj() * EX).sum(0)), _DEFECTIVE * (size_Y * size_EX).sum(0))
     errors = (size_Y * residuals).sum(0) / np.where(overlap > 0, overlap, 1.0)
     kept = growth(values, discrete) >= -_SAFETY * np.maximum(errors, EPS * np.abs(values).max())
-    right = leading(M, lambda z: kept[np.abs(values - z).argmin()])[1]
-    left = leading(herm(M), lambda z: kept[np.abs(values.conj() - z).argmin()])[1]
-    return V @ right, W @ left @ herm(np.linalg.inv(herm(left) @ right))
+    right, left = spectral_pair(M, lambda z: kept[np.abs(values - z).argmin()])
+    return V @ right, W @ left
+
+
+def spectral_pair(M: Array, wanted: Callable[[complex], bool]) -> tuple[Array, Array]:
+    """V and W with Wᴴ V = I. One Schur form gives both, so they cut a cluster in the same place."""
+    T, Z, k = _ordered(M, wanted)
+    if k in (0, len(M)):
+        return Z[:, :k], Z[:, :k]
+    trsyl = scipy.linalg.get_lapack_funcs("trsyl", (T,))
+    X, scale, _ = trsyl(T[:k, :k], T[k:, k:], T[:k, k:], isgn=-1)
+    return Z[:, :k], Z[:, :k] + Z[:, k:] @ herm(X / scale)
 
 
 def leading(M: Array, wanted: Callable[[complex], bool]) -> tuple[Array, Array]:
     """T and Z with M Z = Z T, for the eigenvalues that are wanted."""
+    T, Z, k = _ordered(M, wanted)
+    return T[:k, :k], Z[:, :k]
+
+
+def _ordered(M: Array, wanted: Callable[[complex], bool]) -> tuple[Array, Array, int]:
     T, Z = schur(M)
     select = np.array([wanted(value) for value in eigenvalues(T)], np.intc)
     T, Z, *_, k, _, _, _ = scipy.linalg.get_lapack_funcs("trsen", (T,))(select, T, Z, job="N")
-    return T[:k, :k], Z[:, :k]
+    return T, Z, k

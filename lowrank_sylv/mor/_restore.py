@@ -1,5 +1,6 @@
 """From the truncation of a system's stable part to a reduced model of the system itself."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,8 @@ from ._truncation import Balanced, Truncation, project, resonances
 
 _SAFETY = 4.0  # on a change that is measured at a few frequencies, or estimated
 _ORDER = 40  # of the model whose poles tell where to compare two responses
+_TELLING = 1e-8  # a state with a smaller share of σ₁ may have a pole that is noise
+_BROKEN = 1e-2  # a change by this share of the gain may be any size between the frequencies
 _GRID, _RESONANCES = 4, 2  # the frequencies of that comparison
 
 
@@ -25,10 +28,13 @@ def slack(s: Matrices, part: StablePart) -> float:
     inner, g = part.transform.inner, part.gramians
     if inner is s or coupling(s) or not g.hankel[1].any():
         return 0.0
-    at = _frequencies(Balanced(g).projection(_ORDER).reduced, part), part.discrete or None
+    order = np.count_nonzero(g.hankel[1][:_ORDER] >= _TELLING * g.hankel[1][0])
+    at = _frequencies(Balanced(g).projection(int(order)).reduced, part), part.discrete or None
     kept = part.transform.restore(empty(replace(inner, D=0 * inner.D))).system
     equivalent = response(inner, *at) + (response(kept, *at) if kept.order else 0)
-    return _SAFETY * float(np.linalg.norm(response(s, *at) - equivalent, 2, axis=(1, 2)).max())
+    G = response(s, *at)
+    change, gain = (np.linalg.norm(M, 2, axis=(1, 2)).max() for M in (G - equivalent, G))
+    return _SAFETY * float(change) if change <= _BROKEN * gain else math.inf
 
 
 def restored(part: StablePart, t: Truncation, match_dc: bool, slack: float) -> Truncation:
@@ -38,6 +44,12 @@ def restored(part: StablePart, t: Truncation, match_dc: bool, slack: float) -> T
         r = _residualized(part, V, W) if match_dc else project(s, V, W, LOCAL)
         t = _reviewed(part, replace(t, reduced=r), t.reduced)
     reduced, V, W = part.transform.restore(Model(t.reduced, V, W))
+    if slack == math.inf:
+        flaw = (
+            "No error bound can be shown: the algebraic or unstable part is too ill-conditioned to "
+            "be split off, and the result may be far off. mor.interpolation needs no such split."
+        )
+        return Truncation(reduced, V, W, None, flaw)
     return Truncation(reduced, V, W, None if t.bound is None else t.bound + slack, t.flaw)
 
 

@@ -9,7 +9,7 @@ from ..linalg.arrays import Array, norm
 from ..linalg.lazy import lazy
 from ._discrete import Cayley, CayleyH2, on_circle
 from ._gramians import Gramians, gramians
-from ._matrices import Matrices, coupling
+from ._matrices import Matrices, coupling, is_small
 from ._remainder import Goal
 from ._stability import Unstable
 from ._transform import SystemTransform, mass
@@ -78,8 +78,10 @@ def stable_part(
             )
         except Unstable as error:
             failure = _in_discrete_time(error) if discrete else error
-        more = deflation(transform.inner, discrete, failure.eigenvalues) if deflate else None
-        if more is None or not more.kept:
+        # All modes of a small system have been seen. One that is left shows a split gone wrong.
+        if not deflate or (transform.kept and is_small(regular.inner)):
+            break
+        if not (more := deflation(transform.inner, discrete, failure.eigenvalues)).kept:
             break
         transform = transform.then(more)
     if deflate:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..linalg.arrays import Array, herm
 from ._matrices import Matrices, is_small
 from ._modes import all_modes, modes_near, suspects
-from ._transform import Model, SystemTransform, like, mass, rate
+from ._transform import Arranged, Model, SystemTransform, like, mass, rate
 
 _SAME = 1e-3  # the relative distance within which a point is taken for an eigenvalue already found
 
@@ -53,15 +53,16 @@ def added(first: Model, second: Model) -> Model:
 
 def deflation(s: Matrices, discrete: bool, hints: Iterable[complex] = ()) -> SystemTransform:
     """Deflate all that a search finds. Of a large system, `hints` are looked at first."""
-    whole = SystemTransform(s)
+    whole: SystemTransform = Arranged(s)  # an invariant subspace is only as good as its units
     if is_small(s):
-        V, W = all_modes(s, discrete)
-        return Deflated(s, V, W, discrete) if V.size else whole
-    whole = _deflate(whole, [*hints, *((1.0, -1.0) if discrete else (0.0,))], discrete)
-    before = -1
-    while whole.kept > before:  # the search sees one of several equal eigenvalues at a time
-        before, whole = whole.kept, _deflate(whole, suspects(whole.inner, discrete), discrete)
-    return whole
+        V, W = all_modes(whole.inner, discrete)
+        whole = whole.then(Deflated(whole.inner, V, W, discrete)) if V.size else whole
+    else:
+        whole = _deflate(whole, [*hints, *((1.0, -1.0) if discrete else (0.0,))], discrete)
+        before = -1
+        while whole.kept > before:  # the search sees one of several equal eigenvalues at a time
+            before, whole = whole.kept, _deflate(whole, suspects(whole.inner, discrete), discrete)
+    return whole if whole.kept else SystemTransform(s)
 
 
 def _deflate(whole: SystemTransform, points: Iterable[complex], discrete: bool) -> SystemTransform:
