@@ -1,5 +1,6 @@
 """Balanced truncation, in square-root form."""
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from ._matrices import coupling
 from ._reduction import Reduction, as_system
 from ._remainder import Goal
 from ._restore import restored, slack
-from ._stable_part import StablePart
+from ._stable_part import StablePart, inseparable
 from ._system import System, require_system
 from ._transform import empty
 from ._truncation import Balanced, Truncation
@@ -92,6 +93,8 @@ def _reduction(
             raise InputError(f"{option} is for linear systems, and this one has N terms.")
     part = system._stable_part(truncated, bool(keep_unstable), Goal(order, tol or 0.0))
     kept, extra = part.transform.kept, slack(system._matrices, part)
+    if kept and extra == math.inf:
+        raise inseparable()
     if order is not None and order < kept:
         raise InputError(f"order is {order}, but {kept} modes are not stable and must all be kept.")
     if tol is None:

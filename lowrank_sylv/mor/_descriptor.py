@@ -7,7 +7,6 @@ E, unless E has zero rows or columns anyway. B and C become polynomials in s, an
 the pencil leaves the polynomial part of the transfer function.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -16,17 +15,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.arrays import Array, herm, norm
+from ..linalg.arrays import Array, herm
 from ..linalg.equilibration import equilibrate
 from ..shifted.pencil import Pencil
-from ..shifted.solver import SingularShift
 from ..tall.space import LOCAL
 from ._matrices import Matrices, coupling, pencil_of
-from ._null import Null, null_space, null_support, zero_columns
+from ._null import Null, has_null_vector, is_plainly_regular, null_space, null_support, zero_columns
 from ._transform import Arranged, SystemTransform, like, rate
 
 SINGULAR = 1e-13  # a singular value of an equilibrated matrix below this is rounding
-_PLAINLY, _ROUGH = 1e8, 1e-6  # E is regular if a solve to this residual shows no more growth
 _GROWTH = 100  # of rounding, in a round that computes null vectors
 _COARSEST = 1e-9  # the most that is ever put down to rounding
 _ROUNDS = 12  # the highest index
@@ -41,6 +38,8 @@ class Improper(InputError):
 
 class Regularized(SystemTransform):
     """The same transfer function with a regular E, and with its constant part in D."""
+
+    exact = False
 
     def __init__(self, s: Matrices, discrete: bool) -> None:
         A, E, self._E = sp.csr_array(s.A), sp.csr_array(s.E), s.E
@@ -117,19 +116,12 @@ def is_singular(s: Matrices) -> bool:
     if not all(abs(s.E).sum(axis=axis).all() for axis in (0, 1)):
         return True
     units = equilibrate(s.E, s.E)
-    E, b = (
-        units.apply(s.E) if units else s.E,
-        np.random.default_rng(0).random((s.E.shape[0], 1)) - 0.3,
-    )
-    with Pencil(E, linear_solver=s.linear_solver) as pencil, suppress(SingularShift):
-        if norm(pencil.solver.solve(0.0, b, _ROUGH)) * pencil.magnitudes[0] < _PLAINLY * norm(b):
-            return False
-    return len(null_support(sp.csr_array(E), SINGULAR)) > 0
+    return has_null_vector(units.apply(s.E) if units else s.E, SINGULAR, s.linear_solver)
 
 
 def require_regular_pencil(s: Matrices) -> None:
     pencils = (sp.csr_array(s.A - point * rate(s) * s.E) for point in _TRIALS)
-    if all(len(null_support(M, SINGULAR)) for M in pencils):
+    if all(has_null_vector(M, SINGULAR) for M in pencils):
         raise InputError(
             "The pencil (A, E) is singular: s E − A is singular for every s, so the equations do "
             "not determine the state. Look for an equation that stands twice, or a state that "
@@ -156,6 +148,8 @@ def _null_vectors(E: Any, tol: float) -> tuple[Null, bool] | None:
     for of_rows, M in sides.items():
         if len((null := zero_columns(M)).pivots):
             return null, of_rows
+    if is_plainly_regular(E, tol):
+        return None
     supports = {of_rows: null_support(M, tol) for of_rows, M in sides.items()}
     of_rows = min(sides, key=lambda side: len(supports[side]) or np.inf)
     if not len(supports[of_rows]):

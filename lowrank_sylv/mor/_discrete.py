@@ -27,6 +27,8 @@ _OVERFLOW = 1e250  # a state from which the next step may overflow
 class CayleyH2(SystemTransform):
     """The same H2 norm, but for D, which is left out. It holds with N terms too."""
 
+    exact = False
+
     def __init__(self, s: Matrices) -> None:
         E, N, self._D = mass(s), tuple(_ROOT * N for N in s.N), s.D
         super().__init__(replace(s, A=s.A - E, B=_ROOT * s.B, N=N, D=0 * s.D, E=s.A + E))
@@ -44,6 +46,8 @@ class CayleyH2(SystemTransform):
 
 class Cayley(SystemTransform):
     """The same frequency response: the value at e^(iθ) is that of `inner` at i tan(θ/2)."""
+
+    exact = False
 
     def __init__(self, s: Matrices) -> None:
         self._E, pair = mass(s), CayleyH2(s).inner

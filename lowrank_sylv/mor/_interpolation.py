@@ -83,7 +83,8 @@ def interpolation(
         limited = order is not None and order < interpolant.orders[-1]
         warnings.warn(
             f"rtol = {rtol:.1e} is not met: at order {k} the error is about {share:.1e} of the "
-            f"peak gain. {'Allow a higher order' if limited else 'Raise rtol'}, or narrow the band.",
+            f"peak gain. {'Allow a higher order' if limited else 'Raise rtol'}, or narrow the "
+            "band.",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -1,6 +1,7 @@
 """Null spaces of sparse matrices, in echelon form, which keeps them sparse."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,17 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.arrays import Array, herm
+from ..linalg.arrays import Array, herm, norm
 from ..linalg.svd import svd
+from ..shifted.choice import SolverOption
 from ..shifted.pencil import Pencil
+from ..shifted.solver import SingularShift
 
 _BLOCK = 128  # columns at a time, so that no array grows with the nullity
 _NOISE = 1e-14  # an entry of a null vector below this share of the largest is rounding
 _SWEEPS = 10  # of the equilibration; each halves the digits by which it is off
+_PLAINLY = 1e-5  # the share of 1 / tol by which a solve may grow and still show a regular matrix
+_ROUGH = 1e-6  # the residual of that solve, if it is iterative
 _FULL = 0.1  # the share of entries from which a dense factorization is the quicker
 _MOST_ENTRIES = 5_000_000  # of a basis; the factorizations that follow would fill in beyond it
 
@@ -29,6 +34,21 @@ class Null(NamedTuple):
 def zero_columns(M: Any) -> Null:
     pivots = np.flatnonzero(abs(M).sum(axis=0) == 0)
     return Null(sp.eye_array(M.shape[1], format="csc")[:, pivots], pivots)
+
+
+def has_null_vector(M: Any, tol: float, linear_solver: SolverOption = None) -> bool:
+    if is_plainly_regular(M, tol, linear_solver):
+        return False
+    return len(null_support(sp.csr_array(M), tol)) > 0
+
+
+def is_plainly_regular(M: Any, tol: float, linear_solver: SolverOption = None) -> bool:
+    """By one solve with M, which costs far less than the search for a null vector."""
+    b = np.random.default_rng(0).random((M.shape[0], 1)) - 0.3
+    with Pencil(M, linear_solver=linear_solver) as pencil, suppress(SingularShift):
+        growth = norm(pencil.solver.solve(0.0, b, _ROUGH)) * pencil.magnitudes[0] / norm(b)
+        return bool(growth * tol < _PLAINLY)
+    return False
 
 
 def null_support(M: Any, tol: float) -> Array:

@@ -25,7 +25,7 @@ from ..shifted.pencil import Pencil
 from ..shifted.shifts import Shift
 from ..shifted.solver import SingularShift
 from ._hammarling import Roots
-from ._matrices import Matrices, pencil_of, prepare
+from ._matrices import Matrices, fits_densely, pencil_of, prepare
 from ._remainder import VANISHED, Goal, Remainder, remainder
 from ._scaling import rebalancing
 from ._search import refuse_if_found_unstable, refuse_if_seen_unstable
@@ -74,6 +74,8 @@ class PairedADI:
         self._review_at, self._grown = _FIRST_REVIEW, _GROWTH
         column = int(self.space.max(pencil.rows)) * dtype.itemsize
         self._limit = max(20, min(MOST_COLUMNS, self.space.memory() // 12 // column))
+        self._has_room = pencil.n <= self._limit and not fits_densely(s)  # and no better way
+        self._limit = min(self._limit, pencil.n)
 
     def converge(self) -> Iterator[None]:
         """Bring both residuals to their aim. It pauses at each review, and at the end."""
@@ -200,7 +202,7 @@ class PairedADI:
 
     def _is_out_of_reach(self, track: Track) -> bool:
         """Whether, at its mean rate so far, a run would need several times the columns it may."""
-        if self.pencil.n <= self._limit or track.columns < self._limit / 3:
+        if self._has_room or track.columns < self._limit / 3:
             return False
         hope = min(track.residual, 1.0) ** (5 * self._limit / track.columns)
         return hope > max(track.aim, EPS) or track.columns >= 2 * self._limit

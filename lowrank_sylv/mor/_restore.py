@@ -8,7 +8,7 @@ import numpy as np
 from ..linalg.arrays import EPS, Array, herm
 from ..linalg.operators import apply
 from ..tall.space import LOCAL
-from ._matrices import Matrices, coupling, pencil_of
+from ._matrices import Matrices, coupling, fits_densely, pencil_of
 from ._modes import growth
 from ._response import response
 from ._scaling import in_units
@@ -25,7 +25,7 @@ _GRID, _RESONANCES = 4, 2  # the frequencies of that comparison
 
 def slack(s: Matrices, part: StablePart) -> float:
     """What the transform may have changed in the response of s, going by a few frequencies."""
-    inner, g = part.transform.inner, part.gramians
+    s, inner, g = part.transform.last_exact(s), part.transform.inner, part.gramians
     if inner is s or coupling(s) or not g.hankel[1].any():
         return 0.0
     order = np.count_nonzero(g.hankel[1][:_ORDER] >= _TELLING * g.hankel[1][0])
@@ -46,8 +46,8 @@ def restored(part: StablePart, t: Truncation, match_dc: bool, slack: float) -> T
     reduced, V, W = part.transform.restore(Model(t.reduced, V, W))
     if slack == math.inf:
         flaw = (
-            "No error bound can be shown: the algebraic or unstable part is too ill-conditioned to "
-            "be split off, and the result may be far off. mor.interpolation needs no such split."
+            "No error bound can be shown: the algebraic part is too ill-conditioned to be split "
+            "off, and the result may be far off. mor.interpolation needs no such split."
         )
         return Truncation(reduced, V, W, None, flaw)
     return Truncation(reduced, V, W, None if t.bound is None else t.bound + slack, t.flaw)
@@ -93,7 +93,8 @@ def _reviewed(part: StablePart, t: Truncation, plain: Matrices) -> Truncation:
 def _frequencies(r: Matrices, part: StablePart) -> Array:
     """Across the spectrum of the continuous r, and at its sharpest resonances."""
     poles = np.linalg.eigvals(r.A)
-    grid = np.geomspace(np.abs(poles).min(), np.abs(poles).max(), _GRID)
+    count = _GRID if fits_densely(part.gramians.s) else 2  # the ends, as each costs a factorization
+    grid = np.geomspace(np.abs(poles).min(), np.abs(poles).max(), count)
     # Far above its rate, a descriptor system's own response is lost in rounding.
     grid = np.unique(np.minimum(grid, max(rate(part.gramians.s), grid[0])))
     omega = np.append(grid, resonances(poles, _RESONANCES)[1 if part.transform.kept else 0 :])

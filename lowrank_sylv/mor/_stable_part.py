@@ -85,11 +85,15 @@ def stable_part(
             break
         transform = transform.then(more)
     if deflate:
-        raise Unstable(
-            f"{str(failure).split('. ')[0]}, and that mode cannot be separated from the others. "
-            "mor.interpolation reduces an unstable system as it is."
-        )
+        raise inseparable(str(failure).split(". ")[0])
     raise failure
+
+
+def inseparable(finding: str = "A is not stable") -> Unstable:
+    return Unstable(
+        f"{finding}, and rounding has mixed the modes, so that those which are not stable cannot "
+        "be separated from the others. mor.interpolation reduces an unstable system as it is."
+    )
 
 
 def _gramians(

@@ -31,6 +31,7 @@ class SystemTransform:
     """
 
     kept = 0  # the states that `restore` adds
+    exact = True  # whether the response of `inner` is the same with no rounding
 
     def __init__(self, inner: Matrices) -> None:
         self.inner = inner
@@ -47,6 +48,10 @@ class SystemTransform:
     def state(self, x: Array) -> Array:
         """The inner state from which the outputs go on as they do from x."""
         return x
+
+    def last_exact(self, s: Matrices) -> Matrices:
+        """The last system on the way from s that has its response with no rounding."""
+        return self.inner if self.exact else s
 
     def then(self, second: "SystemTransform") -> "SystemTransform":
         """This one, followed by a transform of its inner system."""
@@ -69,6 +74,10 @@ class _Composed(SystemTransform):
 
     def state(self, x: Array) -> Array:
         return self._second.state(self._first.state(x))
+
+    def last_exact(self, s: Matrices) -> Matrices:
+        s = self._first.last_exact(s)
+        return self._second.last_exact(s) if s is self._first.inner else s
 
 
 class Arranged(SystemTransform):

@@ -22,6 +22,8 @@ class Deflated(SystemTransform):
     move to a stable place where no output sees them. The other columns stay sparse.
     """
 
+    exact = False
+
     def __init__(self, s: Matrices, V: Array, W: Array, discrete: bool) -> None:
         E, I = mass(s), sp.eye_array(s.order, format="csr")
         part = replace(s, A=herm(W) @ (s.A @ V), B=herm(W) @ s.B, C=s.C @ V, D=0 * s.D, E=None)

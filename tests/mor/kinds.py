@@ -93,6 +93,18 @@ def springs(k, *, free=False):
     return sp.csr_array(G @ G.T)
 
 
+def free_beam(k):
+    """M, D, K, B and C of k Euler–Bernoulli elements with no support, and so two rigid motions."""
+    h, pick = 1 / k, sp.eye_array(2 * k + 2, format="csr")
+    units = np.outer([1, h, 1, h], [1, h, 1, h])
+    stiffness = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]] * units / h**3
+    mass = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]] * units
+    P = pick[(2 * np.arange(k)[:, None] + np.arange(4)).ravel()]
+    K, M = (P.T @ sp.kron(sp.eye_array(k), X) @ P for X in (stiffness, mass * h / 420))
+    tip = pick[[2 * k]].toarray()
+    return M, 1e-4 * K, K, tip.T, tip
+
+
 def linkage(k=240, bars=60):
     """Index 3: a chain with a full mass matrix, in which rigid bars tie neighbours together."""
     I, K, rng = sp.eye_array(k), springs(k) + sp.eye_array(k), np.random.default_rng(0)

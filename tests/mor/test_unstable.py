@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -119,3 +120,21 @@ def test_match_dc_goes_with_keep_unstable(order):
 def test_both_are_for_linear_systems(option):
     with pytest.raises(ls.InputError, match=f"{option} is for linear systems"):
         mor.balanced_truncation(random_system(), 2, **{option: True})
+
+
+def test_a_free_beam_keeps_its_resonances():
+    reduction = mor.balanced_truncation(
+        mor.System.second_order(*kinds.free_beam(30)), tol=1e-4, keep_unstable=True
+    )
+    assert np.abs(np.linalg.eigvals(reduction.system.A[:4, :4])).max() < 1e-2
+    points = 1j * np.array([5, 22.3733, 61.6727, 120.9, 1e3])  # the middle three are resonances
+    assert kinds.error(reduction, points) <= reduction.error_bound <= 1e-4
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_modes_that_rounding_has_mixed_with_the_others_are_refused(data, shuffled):
+    parts = scipy.io.loadmat(data / "descriptor" / "peec.mat")
+    model = parts["A"], parts["B"].toarray(), parts["C"].toarray(), parts["E"]
+    s = kinds.system(kinds.disguised(model, decades=0) if shuffled else model)
+    with pytest.raises(ls.InputError, match=r"cannot be separated.*mor\.interpolation"):
+        mor.balanced_truncation(s, tol=1e-5, keep_unstable=True)
