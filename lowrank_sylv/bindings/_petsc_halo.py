@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
@@ -19,6 +20,16 @@ class Halo:
     def __init__(self, space: "RankSpace", starts: Array, wanted: Array) -> None:
         self.space, self.wanted, self._first = space, wanted, starts[space.comm.rank]
         self._from = [slice(*ends) for ends in pairwise(np.searchsorted(wanted, starts))]
+        self._starts, self._joined = starts, WeakKeyDictionary[Halo, Halo]()
+
+    def joined(self, other: "Halo") -> "Halo":
+        """That of a sum. It is kept, so that A + σ E needs one plan for all σ."""
+        if other is self:
+            return self
+        if other not in self._joined:
+            wanted = np.union1d(self.wanted, other.wanted)
+            self._joined[other] = Halo(self.space, self._starts, wanted)
+        return self._joined[other]
 
     @lazy
     def _routes(self) -> tuple[dict[int, slice], dict[int, Array]]:

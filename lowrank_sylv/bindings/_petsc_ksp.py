@@ -33,7 +33,7 @@ class Ksp:
         self._doubled = _IS_REAL and not real
         self._real, self._unit, width = real, 1.0, 1 + self._doubled
         size = width * pattern.shape[0], width * pattern.order
-        csr = self._csr(pattern.entries * (1 + 1j if self._doubled else 1))
+        csr = self._csr(pattern.entries, 1 + 1j if self._doubled else 1)
         self._space.meet("a new KSP")
         self._space.tidy()
         self._mat = PETSc.Mat().createAIJ((size, size), width, csr=csr, comm=self._space.petsc_comm)
@@ -50,10 +50,12 @@ class Ksp:
         """PETSc gets a multiple of K of order one, with a positive trace."""
         sign = -1.0 if self._space.sum(K.diagonal().sum()).real < 0 else 1.0
         self._unit = sign * 2.0 ** -exponent(magnitude(K))
-        csr = self._csr(K.entries * self._unit)
+        parts = [self._csr(part, self._unit) for part in K.parts]
         self._space.meet("the set-up of a KSP")
         self._mat.zeroEntries()
-        self._mat.setValuesCSR(*csr)
+        for csr in parts:
+            self._mat.setValuesCSR(*csr)
+        del parts, csr  # the set-up is the peak of memory
         self._mat.assemble()
         with _options(self._prefix, self._defaults):  # multigrid reads those of its levels now
             self._ksp.setUp()
@@ -84,13 +86,15 @@ class Ksp:
         lacks = failure in (reasons.FACTOR_NUMERIC_ZEROPIVOT, reasons.FACTOR_STRUCT_ZEROPIVOT)
         return bool(self._space.max(lacks))
 
-    def _csr(self, K: Any) -> tuple[Array, Array, Array]:
+    def _csr(self, K: Any, factor: complex) -> tuple[Array, Array, Array]:
+        values = K.data * factor
         if self._doubled:
-            blocks = K.data.real[:, None, None] * np.eye(2) + K.data.imag[:, None, None] * _TIMES_I
+            blocks = values.real[:, None, None] * np.eye(2) + values.imag[:, None, None] * _TIMES_I
             shape = 2 * K.shape[0], 2 * K.shape[1]
             K = sp.bsr_array((blocks, K.indices, K.indptr), shape=shape).tocsr()
-        pointers, columns = (part.astype(PETSc.IntType) for part in (K.indptr, K.indices))
-        return pointers, columns, K.data.astype(PETSc.ScalarType, copy=False)
+            values = K.data
+        pointers, columns = (np.asarray(part, PETSc.IntType) for part in (K.indptr, K.indices))
+        return pointers, columns, values.astype(PETSc.ScalarType, copy=False)
 
 
 def users_options(prefix: str) -> dict[str, str]:

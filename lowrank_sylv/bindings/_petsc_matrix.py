@@ -41,7 +41,10 @@ class RowMatrix(Spread):
         self.shape, self.dtype = (rows, rows), entries.dtype
         self.own = _chosen(entries, is_own, columns[is_own] - int(self.first), rows)
         places = np.searchsorted(self.halo.wanted, columns[~is_own])
-        far = _chosen(entries, ~is_own, places, len(self.halo.wanted))
+        self._set_far(_chosen(entries, ~is_own, places, len(self.halo.wanted)))
+
+    def _set_far(self, far: Any) -> None:
+        """Keep only the rows that reach other ranks. The columns are those of the halo."""
         self._border = np.flatnonzero(np.diff(far.indptr))
         self._far = far[self._border]
 
@@ -51,10 +54,15 @@ class RowMatrix(Spread):
         return cls(space, starts, _placed(block, starts, space.comm.rank))
 
     @property
+    def parts(self) -> tuple[Any, Any]:
+        """The entries in this rank's own columns, and the others, each among all n columns."""
+        own = _placed(self.own, self.starts, self.space.comm.rank)
+        return own, self._far_at(self.halo.wanted, self.order)
+
+    @property
     def entries(self) -> Any:
-        own, far = _placed(self.own, self.starts, self.space.comm.rank), self._far.tocoo()
-        places = self._border[far.row], self.halo.wanted[far.col]
-        return own + sp.csr_array((far.data, places), shape=own.shape)
+        own, far = self.parts
+        return own + far
 
     def __repr__(self) -> str:
         return f"<rows {self.first} to {self.last} of a sparse matrix of order {self.order}>"
@@ -71,9 +79,15 @@ class RowMatrix(Spread):
         return self._with(abs(self.own), abs(self._far))
 
     def __add__(self, other: Any) -> "RowMatrix":
-        other = self.space.operator(other)
-        prefix = self.prefix or other.prefix
-        return RowMatrix(self.space, self.starts, self.entries + other.entries, prefix)
+        if sp.issparse(other):
+            own = sp.csr_array(self.own + other)
+            return self._with(own, self._far.astype(own.dtype))
+        total = self._with(self.own + other.own, None)
+        total.halo, total.prefix = self.halo.joined(other.halo), self.prefix or other.prefix
+        wanted = total.halo.wanted
+        a, b = (P._far_at(wanted.searchsorted(P.halo.wanted), len(wanted)) for P in (self, other))
+        total._set_far(a + b)
+        return total
 
     def max(self) -> float:
         return float(self.space.max(np.append(self.own.data, self._far.data).max(initial=0.0)))
@@ -128,6 +142,12 @@ class RowMatrix(Spread):
                 return sign
         return 0
 
+    def _far_at(self, columns: Array, width: int) -> Any:
+        """The entries that reach other ranks, in all our rows, and with the halo at `columns`."""
+        far = self._far.tocoo()
+        places = self._border[far.row], columns[far.col]
+        return sp.csr_array((far.data, places), shape=(self.shape[0], width))
+
     def _with(self, own: Any, far: Any) -> "RowMatrix":
         """Other values in the same places."""
         twin = object.__new__(RowMatrix)
@@ -147,7 +167,8 @@ def _chosen(A: Any, which: Array, columns: Array, width: int) -> Any:
 def _placed(block: Any, starts: Array, rank: int) -> Any:
     """A rank's diagonal block, among all n columns."""
     block = sp.csr_array(block)
-    columns = block.indices.astype(np.int64) + starts[rank]
+    index = np.int32 if max(block.nnz, starts[-1]) < 2**31 else np.int64
+    columns = np.add(block.indices, starts[rank], dtype=index)
     return sp.csr_array((block.data, columns, block.indptr), shape=(block.shape[0], starts[-1]))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..linalg.arrays import EPS, Array
 from ..linalg.lazy import lazy
-from ..linalg.operators import combine, identity_like
+from ..linalg.operators import identity_like
 from ..shifted.solver import ShiftedSolver
 from ._petsc_ksp import Ksp
 
@@ -30,7 +30,8 @@ class KspSolver(ShiftedSolver):
         return abs(A) + abs(E) + identity_like(A)  # type: ignore[no-any-return]
 
     def shifted(self, shift: complex) -> "RowMatrix":
-        return combine(self.pencil.A, shift, self.pencil.E)  # type: ignore[no-any-return]
+        A, E = self.pencil.matrices
+        return A + shift * E  # type: ignore[no-any-return]
 
     def new_ksp(self, K: "RowMatrix", defaults: dict[str, Any]) -> Ksp:
         real = K.dtype.kind != "c"
