@@ -7,12 +7,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError
+from ..linalg.arrays import Array
 from ..linalg.lazy import lazy
 from ..shifted.fill import Fill
 from ..shifted.pencil import Pencil
 from ..shifted.solver import BlockSolve
 from ._petsc_ksp import Ksp
-from ._petsc_solver import KspSolver
+from ._petsc_solver import Failed, KspSolver
 
 _COST = 40.0  # of a factorization, in solved columns
 _DEAR = 1000  # separator³ for each entry, from which multigrid is quicker: about a cube of 25³
@@ -61,15 +62,23 @@ class Factoring(KspSolver):
 
     def _factor(self, shift: complex) -> BlockSolve:
         if self._origin is None:
-            return partial(self.refined, self._factored(shift), shift)
+            return partial(self._solve, self._factored(shift), shift, False)
         if not (self.pencil.real and shift.imag):
-            ksp = self._origin._factored(shift.conjugate())
-            return partial(self.refined, ksp, shift, adjoint=True)
+            return partial(self._solve, self._origin._factored(shift.conjugate()), shift, True)
         # Of a real pencil only shifts above the axis are factored, so its adjoint is a transpose.
-        solve = partial(
-            self.refined, self._origin._factored(shift), shift.conjugate(), adjoint=True
-        )
+        solve = partial(self._solve, self._origin._factored(shift), shift.conjugate(), True)
         return lambda b, rtol: solve(b.conj(), rtol).conj()
+
+    def _solve(self, ksp: Ksp, shift: complex, adjoint: bool, b: Array, rtol: float) -> Array:
+        """MUMPS accepts small pivots, to save fill. Where they have spoiled it, it starts over."""
+        try:
+            return self.refined(ksp, shift, b, rtol, adjoint=adjoint)
+        except Failed:
+            if not ksp.tighten_pivoting():
+                raise
+        K = self.shifted(shift)
+        ksp.set_up(K.adjoint() if adjoint else K)
+        return self.refined(ksp, shift, b, rtol, adjoint=adjoint)
 
     def _factored(self, shift: complex) -> Ksp:
         # One rank's garbage collector may not yet have taken a KSP that the others have lost.

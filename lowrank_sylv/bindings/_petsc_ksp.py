@@ -30,7 +30,7 @@ class Ksp:
         self, pattern: "RowMatrix", defaults: Mapping[str, Any], *, real: bool, symmetric: bool
     ) -> None:
         self._space, self._defaults, self._prefix = pattern.space, defaults, pattern.prefix
-        self._doubled = _IS_REAL and not real
+        self._doubled, self._pivots_fully = _IS_REAL and not real, False
         self._real, self._unit, width = real, 1.0, 1 + self._doubled
         size = width * pattern.shape[0], width * pattern.order
         csr = self._csr(pattern.entries, 1 + 1j if self._doubled else 1)
@@ -72,6 +72,15 @@ class Ksp:
         if _IS_REAL:
             return x.view(b.dtype)
         return x.real if self._real else x.conj() if conjugate else x
+
+    def tighten_pivoting(self) -> bool:
+        """Have MUMPS take the largest pivots from the next set-up on. False if that is no change."""
+        pc = self._ksp.getPC()
+        if self._pivots_fully or pc.getFactorSolverType() != "mumps":
+            return False
+        pc.getFactorMatrix().setMumpsCntl(1, 1.0)
+        self._pivots_fully = True
+        return True
 
     @property
     def outcome(self) -> str:

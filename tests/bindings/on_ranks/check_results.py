@@ -1,5 +1,7 @@
 """Spread solves and reductions against the serial ones."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,8 @@ from petsc4py import PETSc
 import lowrank_sylv as ls
 from lowrank_sylv import mor
 from lowrank_sylv.bindings import petsc
+from lowrank_sylv.shifted.pencil import Pencil
+from tests.methods.lowrank.test_breakdown import BREAKDOWNS, cycle
 from tests.reference import full, residual, terms
 
 from . import models
@@ -17,12 +21,17 @@ from .models import COMM, assert_same_on_all, distance, mat, own, spread, whole
 RTOL = 1e-8
 
 
+@cache
+def serial_solution(serial, rtol):
+    return COMM.bcast(None if COMM.rank else ls.solve(serial, rtol=rtol))
+
+
 def check(serial, solution, rtol=RTOL):
     X = whole(solution.X)
     true = residual(serial, X)
     assert solution.converged and true <= rtol
     assert solution.residual == pytest.approx(true, rel=0.05, abs=1e-14)
-    assert distance(X, ls.solve(serial, rtol=rtol / 100).X) < 100 * rtol
+    assert distance(X, serial_solution(serial, rtol / 100).X) < 100 * rtol
     assert_same_on_all(solution.X.core, solution.history, solution.residual, solution.message)
 
 
@@ -52,6 +61,18 @@ def test_auto_takes_the_serial_method(name, method):
     assert ls.solve(spread(serial)).method.name == ls.solve(serial).method.name == method
 
 
+@pytest.mark.parametrize("name", ["rising", "stuck", "hermitian", "list", "two terms"])
+def test_the_residual_is_minimized_where_galerkin_fails(name, caplog):
+    serial = BREAKDOWNS[name]()
+    with caplog.at_level("INFO"):
+        solution = ls.solve(spread(serial), "adaptive", rtol=1e-6)
+    # On the others, rounding and the ranks' own probes may carry Galerkin projection through.
+    assert "Minimizing the residual" in caplog.text or name not in ("rising", "hermitian")
+    X = whole(solution.X)
+    assert solution.converged and residual(serial, X) <= 1e-6
+    assert distance(X, ls.solve(serial, "adaptive", rtol=1e-6).X) < 1e-4
+
+
 @pytest.mark.parametrize("name", ["heat", "mass", "wind", "sylvester", "bilinear"])
 def test_multigrid(name, caplog):
     serial = models.equation(name)
@@ -69,6 +90,15 @@ def test_a_shift_that_multigrid_cannot_take_is_factored(caplog):
     with caplog.at_level("INFO"):
         check(serial, ls.solve(spread(serial), ls.LRCK(linear_solver="multigrid"), rtol=1e-6), 1e-6)
     assert "factored instead" in caplog.text
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.parametrize("shift", [0.0115, 0.02 + 0.03j])
+def test_small_pivots_do_not_spoil_a_factorization(shift, adjoint):
+    A, b = cycle(300), models.block(300, 1)
+    pencil = Pencil(petsc.lyapunov(mat(A), (b[own(300)],) * 2).A, None)
+    x = (pencil.adjoint if adjoint else pencil).solver.solve(shift, b[own(300)])
+    assert distance((A.T if adjoint else A) @ whole(x) + shift * whole(x), b) < 1e-13
 
 
 @models.several_ranks
