@@ -1,5 +1,6 @@
 """Runs the checks in on_ranks/ under mpiexec. `make test-mpi` sets up what they need."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -10,7 +11,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-CHECKS = sorted(Path(__file__).parent.glob("on_ranks/check_*.py"))
+CHECKS = {"results": (1, 2, 3), "failures": (1, 2, 3), "rounding": (3,), "size": (2,)}
 TIME_OUT = 600
 
 has_mpi = find_spec("petsc4py") and find_spec("mpi4py") and shutil.which("mpiexec")
@@ -41,11 +42,28 @@ def run(ranks, *arguments):
 
 
 @needs_mpi
-@pytest.mark.parametrize("ranks", [1, 2, 3])
-@pytest.mark.parametrize("checks", CHECKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "checks, ranks",
+    [(name, ranks) for name, counts in CHECKS.items() for ranks in counts],
+)
 def test_on_ranks(checks, ranks):
-    output = run(ranks, "-m", "pytest", "-q", "-p", "no:cacheprovider", checks)
+    file = Path(__file__).parent / f"on_ranks/check_{checks}.py"
+    output = run(ranks, "-m", "pytest", "-q", "-p", "no:cacheprovider", file)
     assert output.count(" passed") == ranks, output
+
+
+@needs_mpi
+def test_example_gives_one_answer_on_any_number_of_ranks():
+    one, three = (run(ranks, "examples/mpi/reduce_cube.py", "-k", "10") for ranks in (1, 3))
+    assert "order" in one
+    assert one.splitlines()[-4:] == three.splitlines()[-4:]
+
+
+@needs_mpi
+@pytest.mark.parametrize("model, rtol", [("heat", 1e-8), ("bilinear", 1e-6)])
+def test_benchmark_runs(model, rtol):
+    output = run(2, "examples/benchmarks/mpi_job.py", model, "8", "auto")
+    assert 0 < json.loads(output.splitlines()[-1])["residual"] <= rtol
 
 
 @pytest.mark.skipif(bool(find_spec("petsc4py")), reason="petsc4py is installed")

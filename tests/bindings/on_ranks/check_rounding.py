@@ -6,6 +6,7 @@ import scipy.linalg
 
 import lowrank_sylv as ls
 from lowrank_sylv import mor
+from tests.methods.lowrank.test_breakdown import BREAKDOWNS
 from tests.reference import residual
 
 from . import models
@@ -99,6 +100,13 @@ def test_solves(name, method):
     for solution in (ls.solve(equation, method, x0=x0) for x0 in (None, rough.X)):
         assert residual(serial, whole(solution.X)) <= 1e-9
         assert_same_on_all(solution.X.core, solution.history, solution.residual)
+
+
+@pytest.mark.parametrize("name", ["rising", "stuck", "list"])
+def test_least_residuals(name):
+    solution = ls.solve(spread(serial := BREAKDOWNS[name]()), "adaptive", rtol=1e-6)
+    assert residual(serial, whole(solution.X)) <= 1e-6
+    assert_same_on_all(solution.X.core, solution.history, solution.residual)
 
 
 def test_failure_and_its_diagnosis():

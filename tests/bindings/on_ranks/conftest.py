@@ -1,4 +1,5 @@
 import faulthandler
+import os
 import sys
 
 import pytest
@@ -25,6 +26,8 @@ def pytest_runtest_makereport(item, call):
 @pytest.fixture(autouse=True)
 def time_out(capfd):
     with capfd.disabled():
-        faulthandler.dump_traceback_later(TIME_OUT, exit=True, file=sys.__stderr__)
-        yield
-        faulthandler.cancel_dump_traceback_later()
+        terminal = os.dup(2)  # the check itself runs with its output captured
+    faulthandler.dump_traceback_later(TIME_OUT, exit=True, file=terminal)
+    yield
+    faulthandler.cancel_dump_traceback_later()
+    os.close(terminal)

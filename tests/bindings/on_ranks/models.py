@@ -1,6 +1,7 @@
 """Small models that every rank holds whole, as the judge, and their spread copies."""
 
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 import pytest
@@ -115,6 +116,7 @@ def gram(B):
     return ls.LowRank(B, B, -np.eye(B.shape[1]))
 
 
+@cache
 def equation(name):
     A, B, (n, m) = flow(16, 15, wind=3.0), flow(11, 10, wind=0.5), (240, 110)
     C, G = gram(block(n, 2)), ls.LowRank(block(n, 2), block(m, 2, 1))
