@@ -74,7 +74,7 @@ class Ksp:
         return x.real if self._real else x.conj() if conjugate else x
 
     def tighten_pivoting(self) -> bool:
-        """Have MUMPS take the largest pivots from the next set-up on. False if that is no change."""
+        """Have MUMPS take the largest pivots from the next set-up on. False if it cannot."""
         pc = self._ksp.getPC()
         if self._pivots_fully or pc.getFactorSolverType() != "mumps":
             return False
