@@ -2,12 +2,13 @@
 
 import argparse
 import re
+from typing import cast
 
 from ..errors import InputError
 from ..io.parts import IDENTITY, Matrix, Variables, check_roles, fitted, orient, require_length
 from ..linalg.arrays import herm
 from ..linalg.checks import as_array, require_shape
-from ..problem.equations import Equation, Lyapunov, MultiTerm, Stein, Sylvester
+from ..problem.equations import Equation, Lyapunov, MultiTerm, SplitEquation, Stein, Sylvester
 from ..tall.lowrank import LowRank
 from ._model import add_model_arguments, complete, source
 
@@ -75,8 +76,8 @@ def as_equation(model: Variables, args: argparse.Namespace) -> tuple[str, Equati
 
 def formula(kind: str, equation: Equation) -> str:
     """Write the equation with just the terms that it has."""
-    if isinstance(equation, MultiTerm):
-        return _sum_of_terms(equation)
+    if not isinstance(equation, SplitEquation):
+        return _sum_of_terms(cast(MultiTerm, equation))
     text = (FORMULAS | (_IN_DISCRETE_TIME if isinstance(equation, Stein) else {}))[kind]
     for name, matrix in (("E", equation.E), ("F", equation.F)):
         if matrix is None:

@@ -8,7 +8,7 @@ from ..linalg.arrays import Array, herm
 from ..linalg.operators import is_matrix
 from ..mor import System
 from ..mor.support import Unstable, is_descriptor, is_stable
-from ..problem.equations import Equation, Stein
+from ..problem.equations import SplitEquation, Stein
 from ..problem.solution import Solution
 from ..tall.lowrank import LowRank
 from ._report import complain
@@ -18,7 +18,7 @@ _ROUNDING = 1e-8  # a negative eigenvalue of X above this share of the largest i
 _SLACK = 100  # nor is one of this many times the residual from the iteration
 
 
-def require_gramian(equation: Equation, solution: Solution) -> None:
+def require_gramian(equation: SplitEquation, solution: Solution) -> None:
     """By the inertia theorem an unstable mode shows in X. Where there is a sign, `mor` decides."""
     n, A, E = equation.shape[0], equation.A, equation.E
     indefinite = _negative_share(solution.X) > max(_ROUNDING, _SLACK * solution.residual)

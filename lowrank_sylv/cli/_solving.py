@@ -18,7 +18,7 @@ from ..io import read_solution, write_solution
 from ..io.parts import method_name
 from ..methods.auto import METHODS
 from ..prepared import automatic_methods
-from ..problem.equations import Equation
+from ..problem.equations import Equation, SplitEquation
 from ..problem.solution import Solution, Status
 from ..solving import solve
 from ..tall.lowrank import LowRank
@@ -62,7 +62,8 @@ def solve_and_report(
         print(f"Solving {text}", file=sys.stderr)
     with _catching_ctrl_c() as pressed:
         solution, seconds = _timed_solve(args, equation, pressed)
-        if kind in GRAMIANS and solution.status in (Status.CONVERGED, Status.ROUNDING_LIMIT):
+        solved = solution.status in (Status.CONVERGED, Status.ROUNDING_LIMIT)
+        if solved and kind in GRAMIANS and isinstance(equation, SplitEquation):
             require_gramian(equation, solution)
         if output := args.output or (_unused_name() if pressed.is_set() else None):
             write_solution(output, solution)

@@ -13,7 +13,7 @@ from ..linalg.checks import as_array, describe, require_shape
 from ..linalg.operators import Operator, adjoint, dense, is_matrix
 from ..linalg.spread import Spread
 from ..prepared import Prepared
-from ..problem.equations import Equation, Lyapunov
+from ..problem.equations import Lyapunov, SplitEquation
 from ..shifted.choice import SolverOption, require_solver
 from ..shifted.pencil import Pencil
 from ..tall.lowrank import LowRank, same_kind
@@ -145,7 +145,7 @@ def fits_densely(s: Matrices) -> bool:
     return is_matrix(s.A) and s.order <= _LAST_RESORT
 
 
-def is_small(s: Matrices | Equation) -> bool:
+def is_small(s: Matrices | SplitEquation) -> bool:
     """Whether n × n arrays are cheap enough to give eigenvalues and Gramians in full."""
     if space_of_rows(s.A) is not LOCAL:
         return False

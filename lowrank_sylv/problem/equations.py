@@ -1,6 +1,7 @@
 """The equations, as the user states them."""
 
 import copy
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -27,25 +28,10 @@ from .route import Route, Routes, users_residual
 from .transform import IDENTITY, Cayley, Transform
 
 
-class Equation:
+class Equation(ABC):
     """What all kinds of equation share. An equation holds copies of the arrays it was given."""
 
     C: Array | LowRank
-    A: Operator  # a `MultiTerm` has `terms` in place of this and the rest
-    B: Operator
-    N: tuple[Operator, ...]
-    M: tuple[Operator, ...]
-    E: Operator
-    F: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The shape of X."""
-        return self.A.shape[0], self.B.shape[0]
-
-    @property
-    def _space(self) -> TallSpace:
-        return space_of_rows(self.A)
 
     def residual(self, X: Any) -> float:
         """‖left side − C‖_F / ‖C‖_F, from the factors if X is a `LowRank`.
@@ -61,6 +47,55 @@ class Equation:
         return f"<{type(self).__name__} {describe(self.shape)}, {self._count}, C {form}>"
 
     @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The shape of X."""
+
+    @property
+    @abstractmethod
+    def _space(self) -> TallSpace: ...
+
+    @property
+    @abstractmethod
+    def _count(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def _shaped_by(self) -> str: ...
+
+    @abstractmethod
+    def _operator(self, linear_solver: SolverOption = None) -> TermOperator:
+        """The user's own terms, by which an X is judged."""
+
+    @abstractmethod
+    def _names(self) -> Names:
+        """What the user calls the factors of that operator."""
+
+    @abstractmethod
+    def _split(self) -> Transform | None:
+        """What makes a `SplitOperator` of those terms, if the equation has an L of its own."""
+
+
+class SplitEquation(Equation):
+    """One whose first two terms are singled out as L."""
+
+    A: Operator
+    B: Operator
+    N: tuple[Operator, ...]
+    M: tuple[Operator, ...]
+    E: Operator
+    F: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of X."""
+        return self.A.shape[0], self.B.shape[0]
+
+    @property
+    def _space(self) -> TallSpace:
+        return space_of_rows(self.A)
+
+    @property
     def _count(self) -> str:
         return f"{len(self.N)} N terms"
 
@@ -69,7 +104,6 @@ class Equation:
         return "A" if self.B is self.A else "A and B"
 
     def _operator(self, linear_solver: SolverOption = None) -> TermOperator:
-        """The user's own terms, by which an X is judged."""
         left = right = _factors(self.A, self.E, self.N)
         if not (self.B is self.A and self.F is self.E and self.M is self.N):
             right = _factors(self.B, self.F, self.M)
@@ -77,7 +111,6 @@ class Equation:
         return SplitOperator.of(left, right, space_of(self.C), linear_solver)
 
     def _names(self) -> Names:
-        """What the user calls the factors of that operator."""
         sides = "AEN", "AEN" if self.B is self.A and self.M is self.N else "BFM"
         left, right = (
             [A, E, *(f"{N}[{i}]" for i in range(len(self.N)))] for A, E, N in map(tuple, sides)
@@ -85,11 +118,10 @@ class Equation:
         return left, right
 
     def _split(self) -> Transform | None:
-        """What makes a `SplitOperator` of those terms, if the equation has an L of its own."""
         return IDENTITY
 
 
-class Sylvester(Equation):
+class Sylvester(SplitEquation):
     """The equation A X Fᴴ + E X Bᴴ + Σ Nᵢ X Mᵢᴴ = C for an n × m matrix X.
 
     With no N terms it has a unique solution if no eigenvalue of (A, E) is minus the conjugate of
@@ -126,7 +158,7 @@ class Sylvester(Equation):
         self.C = copied(unknown(self, "C", C))
 
 
-class _OneSided(Equation):
+class _OneSided(SplitEquation):
     """An equation with the same coefficients on both sides of X."""
 
     def __init__(self, A: Any, C: Any, *, N: Any = (), E: Any = None) -> None:
