@@ -17,6 +17,7 @@ from .probes import Look, Probe
 
 _STIFF = 100.0  # factors whose stiffness differs by less than this are of one order
 _TOP_ORDER = 2 / 3  # as a power of the largest stiffness: above a first derivative, below a second
+_ANY_ORDER = 1 / 3  # and above a mass, even if contrast has inflated the largest
 _EVENINGS = 4  # rounds, in which the masses settle within a few percent
 _SLIGHT = 0.05  # a share that settles a tie, or that is too small to have a sign
 _SINGULAR = 1e-10  # the reciprocal condition of Φ W Ψᴴ below which the probes saw the same thing
@@ -35,6 +36,7 @@ def crosses(links: Links, left: Probe, right: Probe) -> Iterator[Regrouping]:
     for Phi, Psi in (
         (np.vstack([p.means, u.means]), np.vstack([q.means, v.means])),
         _averages(W, left, right, tops),
+        *_for_high_contrast(W, left, right, tops),
         # Skew and block factors have no means, and are tested against their own images.
         (np.vstack([p_v, u_q]), np.vstack([q_u, v_p])),
         (u.means[None], v.means[None]),
@@ -67,12 +69,31 @@ def largest_link(links: Links, left: Probe, right: Probe) -> Regrouping:
     return _one_term(links, left, right, W[i, j] * np.eye(len(W))[i], np.eye(W.shape[1])[j])
 
 
-def _top_order(probe: Probe) -> Array:
+def _top_order(probe: Probe, among: Array | bool = True, power: float = _TOP_ORDER) -> Array:
     """The stiffest factors, which alone count on a rough probe in the limit of a fine mesh."""
     for stiffness in probe.stiffness():
-        if stiffness.max() >= _STIFF:
-            return np.asarray(stiffness >= stiffness.max() ** _TOP_ORDER)
-    return np.ones(len(probe.span.factors), bool)
+        if (largest := (stiffness * among).max()) >= _STIFF:
+            return np.asarray(among & (stiffness >= largest**power))
+    return np.asarray(among & np.ones(len(probe.span.factors), bool))
+
+
+def _for_high_contrast(
+    W: Array, left: Probe, right: Probe, tops: tuple[Array, Array]
+) -> Iterator[tuple[Array, Array]]:
+    """The smooth probe is flat where a coefficient is large, so that its factor seems stiffer.
+
+    A strong inclusion spoils every average, but left out of L it adds only one cluster.
+    """
+    more = _top_order(left, power=_ANY_ORDER), _top_order(right, power=_ANY_ORDER)
+    if not all(map(np.array_equal, more, tops)):
+        yield _averages(W, left, right, more)
+    wide = left.act_everywhere(), right.act_everywhere()
+    if not (wide[0].all() and wide[1].all()):
+        Phi, Psi = (
+            np.vstack([probe.rough.means * _top_order(probe, own), probe.smooth.means * own])
+            for probe, own in zip((left, right), wide, strict=True)
+        )
+        yield Phi, Psi
 
 
 def _averages(

@@ -23,6 +23,7 @@ _SETTLED = 0.5  # an operator or a gain that changes by less than this share is 
 _DIGITS = 1e-4  # what an iterative solver must give for a vector to be smooth
 _MEANINGFUL = 0.05  # a sum that is less than this share of its parts is better taken as zero
 _LIGHTEST = 1e-8  # rows of a mass below this share of the largest are empty
+_FEW = 0.05  # the share of empty rows that a boundary explains
 _TINY = np.finfo(float).tiny
 _SMOOTH, _ROUGH = 5, 7  # Krylov steps at each end of the spectrum, for the model's basis
 
@@ -77,6 +78,13 @@ class Probe:
         lengths = self._look(self._unit(self._u * self._z)).lengths, self.rough.lengths
         ratios = [(L + _TINY) / (self.smooth.lengths + ROUNDING * L + _TINY) for L in lengths]
         return [(ratio := np.maximum(each, 1.0)) / ratio.min() for each in ratios]
+
+    def act_everywhere(self) -> Array:
+        """Which factors have hardly any empty rows."""
+        w = self.space.generator(1).standard_normal((self.span.rows, 1))
+        images = np.hstack([apply(P, w) for P in self.span.factors])
+        empty = self.space.sum((abs(images) <= _LIGHTEST * self.space.column_norms(images)).sum(0))
+        return np.asarray(empty <= _FEW * self.space.size(self.span.rows))
 
     def evened(self, weights: Array) -> Look:
         """The rough probe, scaled so that all rows of this combination count alike."""
