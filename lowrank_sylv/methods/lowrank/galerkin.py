@@ -129,9 +129,11 @@ class _Forecast:
             self.monitor.give_up(Status.MAX_RANK)
         if self.minimizes and self.idle >= _TROUBLES:  # Galerkin's steps are cheaper
             self.minimizes, self.minimizes_below = False, _STEADY * self.least
-        # With L alone, a residual that stands still is a lightly damped model's, and will fall.
-        if self.idle >= _IDLE and problem.operator.coupling:
-            self.starts_minimizing()
+        # The residual of a definite equation, or of a lightly damped L alone, will fall in time.
+        if self.idle and problem.operator.coupling and not current.is_definite:
+            self.projection.is_hard = True
+            if self.idle >= _IDLE:
+                self.starts_minimizing()
         if self.troubles >= _TROUBLES and not self.starts_minimizing():
             self.monitor.give_up(trouble if trouble is Status.DIVERGED else Status.STAGNATED)
 

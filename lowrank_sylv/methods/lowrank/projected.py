@@ -17,6 +17,7 @@ from ...tall.basis import Basis
 from ...tall.lowrank import LowRank, Matrix, as_dense, as_lowrank, unchecked
 from ..dense.gmres import GMRES
 from ..dense.method import DenseMethod
+from .definite import conjugate_gradients
 
 _INNER_STEPS = 200  # from a warm start, more are not worth it before the space grows
 _LABORED = 80  # inner steps that point to a nearly singular equation
@@ -43,6 +44,7 @@ class Approximation(NamedTuple):
     R: Array
     trouble: Status | None = None  # that of the inner solver
     singular: Exception | None = None  # why the small equation could not be solved
+    is_definite: bool = False  # whether Y is known to minimize an energy
     is_minimal: bool = False  # whether Y minimizes the residual, which then lies in the bases too
 
     @property
@@ -60,6 +62,7 @@ class Projection:
         if not operator.one_sided:
             self.bases += [Basis(operator.space, operator.right, self.C.V, problem.dtype, seed=2)]
         self.left, self.right = self.bases[0], self.bases[-1]
+        self.is_hard = False  # so that conjugate gradients are worth a try, in place of GMRES
 
     @property
     def size(self) -> int:
@@ -118,21 +121,26 @@ class Projection:
     def _solved(
         self, on: Projected, inner: DenseMethod, Y: Array, rtol: float, outer: Monitor
     ) -> Approximation:
-        small, Y, singular = on.small, padded(Y, on.small.operator.shape), None
+        small, Y = on.small, padded(Y, on.small.operator.shape)
+        singular = definite = None
         if small.norm_C == 0:
             return Approximation(on, Y, on.sketch(Y))
         rtol *= self.problem.norm_C / small.norm_C
         monitor = Monitor(rtol, inner._limits(small), _INNER_STEPS)
         try:
-            X, residual = inner._run(small, monitor, Y)
+            if self.is_hard and isinstance(inner, GMRES):
+                definite = conjugate_gradients(small, monitor, Y)
+            X, residual = definite or inner._run(small, monitor, Y)
         except np.linalg.LinAlgError as error:
             X, residual, singular = self._nearby_solution(small), 0.0, error
         Y = hermitian_part(as_dense(X)) if self.problem.hermitian else as_dense(X)
         outer.solves += monitor.solves
         at_floor = residual <= _NEAR * small.floor(Y) < _ROUGH
-        easy = residual <= _NEAR * rtol and len(monitor.history) < _LABORED
+        labored = len(monitor.history) >= _LABORED
+        self.is_hard = labored or bool(definite)
+        easy = residual <= _NEAR * rtol and not labored
         trouble = None if at_floor or easy else monitor.status or Status.STAGNATED
-        return Approximation(on, Y, on.sketch(Y), trouble, singular)
+        return Approximation(on, Y, on.sketch(Y), trouble, singular, bool(definite))
 
     def minimized(self, current: Approximation, best: Array, aim: float) -> Approximation:
         """The Y of least residual, which exists for any operator, and is no worse than `best`."""

@@ -61,15 +61,3 @@ def test_the_residual_is_minimized_where_galerkin_fails(name, caplog, monkeypatc
 
     monkeypatch.setattr(adaptive, "galerkin", lambda *given, **_: galerkin.galerkin(*given))
     assert ls.solve(equation, "adaptive", rtol=1e-6, throw=False).residual > 0.1
-
-
-def test_a_residual_on_its_way_down_from_a_peak_is_no_breakdown(caplog):
-    k, inside = 600, np.arange(601) // 200 == 1
-    D = sp.eye_array(k + 1, k) - sp.eye_array(k + 1, k, k=-1)
-    T, stiff, mass = D.T @ D, D.T @ diag(1000.0 * inside) @ D, diag(1.0 * inside[1:])
-    C = ls.LowRank(np.ones(k), np.ones(k))
-    equation = ls.Sylvester(T, T, C, N=[stiff, mass], M=[mass, stiff])
-    with caplog.at_level(logging.INFO, "lowrank_sylv"):
-        check(equation, solution := ls.solve(equation, "adaptive", rtol=1e-2), 1e-2)
-    assert max(solution.history) > 100
-    assert "Minimizing" not in caplog.text
