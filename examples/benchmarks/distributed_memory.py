@@ -3,7 +3,7 @@
     python examples/benchmarks/distributed_memory.py [--k 40] [--workers 2] [--cholmod]
 
 Each run has fresh processes with one BLAS thread each. Peaks are read from Linux's /proc. The
-predictions are those of docs/dask.md, from one factorization that is measured on its own.
+predictions are those of docs/scaling.md, from one factorization that is measured on its own.
 """
 
 import argparse

@@ -60,6 +60,13 @@ def test_example_gives_one_answer_on_any_number_of_ranks():
 
 
 @needs_mpi
+def test_code_of_the_manual_runs():
+    page = (ROOT / "docs/scaling.md").read_text(encoding="utf-8")
+    code = page.split("```python\n")[1].split("```")[0]
+    assert "order 4" in run(2, "-m", "mpi4py", "-c", f"{code}print('order', reduced.order)")
+
+
+@needs_mpi
 @pytest.mark.parametrize("model, rtol", [("heat", 1e-8), ("bilinear", 1e-6)])
 def test_benchmark_runs(model, rtol):
     output = run(2, "examples/benchmarks/mpi_job.py", model, "8", "auto")
