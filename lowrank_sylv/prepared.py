@@ -79,6 +79,7 @@ class Prepared:
         adjoint: bool = False,
         rtol: float = 1e-9,
         shifts: Iterable[Shift] | None = None,
+        error: float = 0.0,
     ) -> Iterator[adi.Step]:
         """ADI steps for L(X) = C in the user's units, for a caller with its own rule for stopping.
 
@@ -94,7 +95,7 @@ class Prepared:
         start = as_lowrank(problem.transform.rhs(C))
         start = as_lowrank(with_core(start, scaled(start.core, -problem.exponent)))
         given = None if shifts is None else map(seen_from_adjoint, shifts)
-        run = adi.steps(problem, start, rtol, given)
+        run = adi.steps(problem, start, rtol, given, error)
         while True:
             with one_thread_pool():  # not across a yield, as the caller may never come back
                 step = next(run, None)

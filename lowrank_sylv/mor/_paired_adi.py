@@ -109,8 +109,7 @@ class PairedADI:
         rest = self._remainder(P.W, Q.W, goal.allowed(values) if goal else self._gain())
         if rest is None:
             return None
-        error = EPS * self.pencil.magnitudes[0] * rest.resolvent
-        return Roots(P.factor, Q.factor, error, rest.missing, partial=True)
+        return self._roots(rest.resolvent, rest.missing, partial=True)
 
     def settle(self, settled: float) -> Roots:
         """Go on until the Hankel values lack less than `settled` times the largest."""
@@ -119,8 +118,7 @@ class PairedADI:
             missing = self.space.norm(P.W) * self.space.norm(Q.W) * resolvent
             allowed = settled * self._gain()
             if missing <= allowed or max(P.excess, Q.excess) > 1 or min(P.aim, Q.aim) <= _DEEPEST:
-                error = EPS * self.pencil.magnitudes[0] * resolvent
-                return Roots(P.factor, Q.factor, error, missing)
+                return self._roots(resolvent, missing)
             for track in (P, Q):
                 track.aim = max(track.residual * max(allowed / missing / 2, EPS), _DEEPEST)
             self._finish([P, Q], _MOST_STEPS)
@@ -136,6 +134,11 @@ class PairedADI:
         if EPS * size * estimate > _SUSPECT:
             refuse_if_seen_unstable(self.pencil, Z)
         return estimate
+
+    def _roots(self, resolvent: float, missing: float, *, partial: bool = False) -> Roots:
+        P, Q, error = self.P, self.Q, EPS * self.pencil.magnitudes[0] * resolvent
+        missing += (P.drift * Q.first + P.first * Q.drift) * resolvent
+        return Roots(P.factor, Q.factor, error, missing, partial=partial)
 
     def _resolvent_so_far(self) -> float:
         Z = self.probe.factor

@@ -17,6 +17,8 @@ from ..tall.space import TallSpace
 from ._scaling import row_norms
 
 MOST_COLUMNS = 2000  # beyond these, a Gramian is not of low rank
+_SOLVED = 0.01  # the share of the first aim, times the first W, that an iterative solve may leave
+_TIGHTEST, _LOOSEST = 8 * EPS, 1e-10  # from rounding, to what still shows an eigenvector
 _LEAST_GAIN = 1e-2  # that a run is planned for, as it may go on for the sake of another
 
 
@@ -35,7 +37,9 @@ class Track:
         self.pencil, self._adjoint = pencil.adjoint if adjoint else pencil, adjoint
         self.W, self.aim, self.blocks = W, aim, [W[:, :0]]
         self._units, self._room = units, min(pencil.n, MOST_COLUMNS)
-        self._start = self._sizes()
+        self._start, self.first = self._sizes(), pencil.space.norm(W)
+        self._error = min(max(_SOLVED * aim, _TIGHTEST), _LOOSEST) * self.first
+        self.drift = 0.0  # by which iterative solves have in effect changed the first W
         self.residual = float(self._start[0] > 0)
 
     def _sizes(self) -> Array:
@@ -82,7 +86,10 @@ class Track:
         W = self.W / size
         C = unchecked(W, W, -np.eye(W.shape[1]), space)
         rtol = min(1 / self.excess, _LEAST_GAIN)
-        for step in prepared.steps(C, adjoint=self._adjoint, rtol=rtol, shifts=shifts):
+        error = self._error / size
+        for step in prepared.steps(C, adjoint=self._adjoint, rtol=rtol, shifts=shifts, error=error):
+            if not prepared.pencil.solver.exact:
+                self.drift = math.hypot(self.drift, self._error)
             self._record(_root(step.part, size), _root(step.residual, size))
             yield step.shift
 

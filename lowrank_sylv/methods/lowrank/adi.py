@@ -65,10 +65,17 @@ class Step(NamedTuple):
 
 
 def steps(
-    problem: Problem, C: LowRank, rtol: float, shifts: Iterable[Shift] | None = None
+    problem: Problem,
+    C: LowRank,
+    rtol: float,
+    shifts: Iterable[Shift] | None = None,
+    error: float = 0.0,
 ) -> Iterator[Step]:
-    """ADI with no end and no compression. Its own shifts are planned for a residual of `rtol`."""
-    state = State(problem, C, [])
+    """ADI with no end and no compression. Its own shifts are planned for a residual of `rtol`.
+
+    An iterative solve may leave a residual of `error` times C's factor.
+    """
+    state = State(problem, C, [], error=error)
     for shift in schedule(state, rtol) if shifts is None else shifts:
         state.step(*shift)
         if shifts is not None:

@@ -21,11 +21,17 @@ _LOOSEST = 0.03  # a solve with a larger relative residual would no longer reduc
 class State:
     """X as a sum of `parts`, and its residual W · core · Tᴴ.
 
-    Inexact solves part that from the true residual, by about `slack` · ‖C‖ at most.
+    Inexact solves part that from the true residual, by about `slack` · ‖C‖ at most. Or else
+    each leaves a residual of `error` times the first W or T.
     """
 
     def __init__(
-        self, problem: Problem, R: LowRank, parts: list[LowRank], slack: float = 0.0
+        self,
+        problem: Problem,
+        R: LowRank,
+        parts: list[LowRank],
+        slack: float = 0.0,
+        error: float = 0.0,
     ) -> None:
         self.problem, self.space, self.parts = problem, problem.operator.space, parts
         self.left, self.right = problem.operator.pencils
@@ -35,6 +41,7 @@ class State:
         self.T = self.W if self.tied else R.V.astype(problem.dtype)
         self.real = problem.dtype.kind != "c"
         self._slack, self._steps = slack * problem.norm_C, 0
+        self._error = error * min(map(self.space.norm, (self.W, self.T))) if error else 0.0
 
     def residual(self) -> float:
         G = self.space.inner(self.W, self.W)
@@ -70,18 +77,22 @@ class State:
 
     def _solve(self, pencil: Pencil, other: Array) -> Solve:
         """One side's solves. Their residuals count times the other side's factor, which shrinks."""
-        if pencil.solver.exact or not self._slack:
+        if pencil.solver.exact:
             return pencil.solver.solve
+        if not self._slack:
+            return lambda shift, W: pencil.solver.solve(shift, W, self._rtol(self._error, W))
         weights = np.abs(self.core.diagonal()) * self.space.column_norms(other)
         weights = np.where(weights > 0, weights, 1.0)
         allowed = self._slack * _FIRST_SHARE / (1 + self._steps / _FADING)
 
         def solve(shift: complex, W: Array) -> Array:
-            size = self.space.norm(W := W * weights)
-            V = pencil.solver.solve(shift, W, min(allowed / (size or 1.0), _LOOSEST))
-            return np.asarray(V / weights)
+            W = W * weights
+            return np.asarray(pencil.solver.solve(shift, W, self._rtol(allowed, W)) / weights)
 
         return solve
+
+    def _rtol(self, allowed: float, W: Array) -> float:
+        return min(allowed / (self.space.norm(W) or 1.0), _LOOSEST)
 
 
 def _half_step(
