@@ -58,7 +58,8 @@ def _stability(system: System) -> tuple[str, str | None]:
     """In words, and the options that it calls for."""
     keeping = _TOLERANCE if coupling(system) else f"{_TOLERANCE} --keep-unstable"
     if system.order > _FEW_STATES:
-        return "stability not checked", keeping
+        with Pencil(system.A, system.E) as pencil:  # where factors fill in, the search is slow
+            return "stability not checked", keeping if pencil.solver.exact else _TOLERANCE
     if is_stable(system):
         return "stable A" if coupling(system) else "stable", _TOLERANCE
     if system.dt is None and is_stable(_sampled(system)):

@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 from scipy import sparse
 
-from lowrank_sylv import io, mor
+from lowrank_sylv import gallery, io, mor
 from lowrank_sylv.cli._wording import in_flags
 from tests.kinds import KINDS, OMEGA, response, stored_response
 
@@ -140,6 +140,13 @@ def save_a_rod(n=2100):
     A = sparse.diags([1.0, -2.5, 1.2], [-1, 0, 1], (n, n), format="csc")
     scipy.io.savemat("in.mat", {"A": A, "B": np.ones(n), "C": np.arange(n) / n})
     return np.arange(n) / n @ sparse.linalg.spsolve(-A, np.ones(n))
+
+
+def test_a_search_for_unstable_modes_is_suggested_only_where_it_is_cheap(run):
+    save_a_rod()
+    assert "--keep-unstable" in run("info in.mat --json")[0]["command"]
+    scipy.io.savemat("in.mat", {"A": gallery.heat_3d(30).A, "B": np.ones(30**3)})
+    assert "--keep-unstable" not in run("info in.mat --json")[0]["command"]
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
