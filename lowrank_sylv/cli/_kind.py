@@ -6,6 +6,7 @@ import shlex
 import numpy as np
 
 from ..io.parts import Variables, as_system, is_second_order
+from ..linalg.arrays import Array
 from ..mor import System
 from ..mor.support import Improper, coupling, is_descriptor, is_stable, poles, regular_system
 from ..shifted.pencil import Pencil
@@ -32,19 +33,17 @@ def describe_system(model: Variables, args: argparse.Namespace) -> Report:
     try:
         regular_system(system)
     except Improper:
-        trait, options = "improper (choose the band yourself)", _band(system)
+        trait = "improper (choose the band yourself)"
+        options = _band(system, Pencil(system.A, system.E).scale)
     else:
         trait, options = _stability(system)
     command = shlex.join(["lowrank-sylv", "reduce", *model_arguments(args)])
     return {"kind": [*traits, trait], "command": options and f"{command} {options}"}
 
 
-def _band(system: System) -> str:
+def _band(system: System, fastest: float) -> str:
     """One to start from, which ends at about the fastest mode."""
-    if system.dt is None:
-        high = 10.0 ** round(np.log10(Pencil(system.A, system.E).scale))
-    else:
-        high = np.pi / system.dt
+    high = 10.0 ** round(np.log10(fastest)) if system.dt is None else np.pi / system.dt
     return f"--band {high / _BAND_WIDTH:.3g} {high:.3g}"
 
 
@@ -66,16 +65,16 @@ def _stability(system: System) -> tuple[str, str | None]:
         return "not stable, but stable if it is in discrete time", f"--dt unspecified {_TOLERANCE}"
     if coupling(system):
         return "A is not stable, so it cannot be reduced", None
-    if _undamped(system) > _MANY_MODES:
-        return "many undamped modes (choose the band yourself)", _band(system)
+    if len(resonances := _undamped(system)) > _MANY_MODES:
+        return "many undamped modes (choose the band yourself)", _band(system, resonances.max())
     return "not stable", keeping
 
 
-def _undamped(system: System) -> int:
-    """The number of pairs of such poles."""
+def _undamped(system: System) -> Array:
+    """The frequencies of such modes."""
     values = poles(system).astype(complex)
     values = values if system.dt is None else np.log(values[values != 0])
-    return int((abs(values.real) < _UNDAMPED * values.imag).sum())
+    return np.asarray(values.imag[abs(values.real) < _UNDAMPED * values.imag])
 
 
 def _sampled(s: System) -> System:
