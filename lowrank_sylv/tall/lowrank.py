@@ -15,6 +15,7 @@ from .space import LOCAL, TallSpace
 
 _SAFE = 50  # factors within 2^±50 are left as they are
 _GRAMIAN_ERROR = 1e-6  # how far a computed Gramian may be from Hermitian and semidefinite
+_NEGATIVE = 1e-6  # the share of a root that may be dropped, which is 1e-12 of X
 _SAME_CORE = 1e-12  # how far the cores that several ranks give may differ, by rounding
 _HERMITIAN = 32 * EPS  # the asymmetry that forming a Hermitian matrix from factors leaves
 
@@ -130,6 +131,8 @@ class LowRank:
         """
         if self._space.max(self.shape[0] != self.shape[1]):
             raise InputError(f"X is {describe(self.shape)}, and only a square X is Z Zᴴ.")
+        if (root := _root_of_core(self)) is not None:
+            return root
         X, e = orthonormal(self, one_basis=True)
         if not is_hermitian(X.core, _GRAMIAN_ERROR):
             raise InputError("X is not Hermitian, so it is not Z Zᴴ. Use X.U, X.core and X.V.")
@@ -142,6 +145,25 @@ class LowRank:
             )
         Z: Array = X.U @ scaled(U[:, s > 0] * np.sqrt(s[s > 0] * 2 ** (e % 2)), e // 2)
         return Z
+
+
+def _root_of_core(X: LowRank) -> Array | None:
+    """U √core with orthogonal columns, if X = U core Uᴴ and the core is semidefinite.
+
+    Each row of it has all its digits. An orthonormal basis of U would round away the small rows.
+    """
+    space, (X, e) = X._space, in_range(X)
+    if space.max(not np.array_equal(X.U, X.V)) or not 0 < len(X.core) <= space.size(len(X.U)):
+        return None
+    d = np.sqrt(np.abs(X.core.diagonal()))
+    if not (d.all() and is_hermitian(core := X.core / np.outer(d, d))):
+        return None
+    s, T = space.agreed(np.linalg.eigh(core))
+    roots = X.U @ (d[:, None] * T * np.sqrt(np.abs(s) * 2 ** (e % 2)))
+    Z = roots if s[0] > 0 else roots[:, s > 0]
+    if not space.norm(roots[:, s < 0]) < _NEGATIVE * space.norm(Z):
+        return None
+    return np.asarray(scaled(Z @ space.agreed(svd(qr(Z, space)[1]))[2], e // 2))
 
 
 def _operand(value: Any) -> Any:

@@ -126,6 +126,16 @@ def test_factor_of_a_semidefinite_matrix_however_it_is_stored(normal, scale):
         assert_allclose(Z @ Z.conj().T, W @ W.conj().T, atol=1e-11)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_factor_keeps_the_variance_of_each_state_whatever_its_units(seed):
+    rates = np.geomspace(1, 1e3, 40)
+    d, rows = 10 ** np.random.default_rng(seed).uniform(-6, 6, (2, 40))
+    equation = ls.Lyapunov(np.diag(-rates * rows * d), ls.LowRank(-rows, rows), E=np.diag(rows * d))
+    Z = ls.solve(equation).X.factor()
+    assert_allclose(np.sum(Z**2, axis=1), 1 / (2 * rates * d**2), rtol=1e-6)
+    assert (np.diff(np.linalg.norm(Z, axis=0)) <= 1e-12 * np.linalg.norm(Z)).all()
+
+
 def test_factor_forgives_the_error_of_a_computed_gramian():
     Z = ls.LowRank(np.eye(2), np.eye(2), np.diag([4, -1e-9])).factor()
     assert_allclose(Z @ Z.T, np.diag([4, 0]))
