@@ -39,6 +39,8 @@ def refuse_numbering(rows: list[Row], table: Array, heading: list[str]) -> None:
         cause = f"its lines look like entries (row, column, value). {_TRIPLETS}"
     elif _numbers_the_rows(rows, table):
         cause = "its first column may number the rows. Delete that column."
+    elif _ends_in_numbering(rows, table):
+        cause = "its last columns may be indices, and no part of the matrix. Delete them."
     else:
         return
     raise InputError(f"it is ambiguous: {cause} {_OTHERWISE}")
@@ -115,6 +117,17 @@ def _lists_triplets(rows: list[Row], table: Array) -> bool:
     spelled = all(_are_integers(cells[:2]) for _, cells in rows)
     needed = (_SORTED_TRIPLETS if in_order else _UNSORTED_TRIPLETS) // (1 + fractions)
     return (gapless or (spelled and fractions)) and len(pairs) >= needed
+
+
+def _ends_in_numbering(rows: list[Row], table: Array) -> bool:
+    """Indices seldom come last, so they count only as integers behind fractions."""
+    backward, mirrored = [(line, cells[::-1]) for line, cells in rows], table[:, ::-1]
+    last = [cells[0] for _, cells in backward]
+    if len(table) < _INDEX_ROWS or not (_are_integers(last) and _has_fractions(table)):
+        return False
+    return count_up(last) or (
+        len(table) >= _UNSORTED_TRIPLETS and _lists_triplets(backward, mirrored)
+    )
 
 
 def _numbers_the_rows(rows: list[Row], table: Array) -> bool:

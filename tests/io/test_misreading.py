@@ -54,6 +54,8 @@ def test_labels_sizes_and_comments_that_are_beyond_doubt(read, text, expected):
     [
         ("1 1 0.5/2 1 0.25/3 1 1.5/4 1 2.5", "row, column, value"),
         ("0,0,0.5/1,0,0.25", "row, column, value"),
+        ("0.5 1/0.25 2/1.5 3/2.5 4", "last columns may be indices"),
+        ("/".join(f"0.{i} {i % 3 + 1} {i // 3 + 1}" for i in range(1, 9)), "last columns"),
         ("row,col,value/1,1,5/2,1,7", "row, column, value"),
         ("7 2 0.5/3 1 0.25/9 1 1.5/4 2 2.5", "row, column, value"),
         ("1 1 -2/2 1 1/1 2 1/2 2 -2", "row, column, value"),
