@@ -29,7 +29,11 @@ b = np.random.default_rng(0).standard_normal((144, 2))
 
 @pytest.fixture(scope="module")
 def cluster():
-    with distributed.LocalCluster(n_workers=2, **LOOPBACK) as cluster:
+    # By default the cluster gives up a worker that takes 15 s to restart, as on a busy machine.
+    patient = pytest.importorskip("dask").config.set(
+        {"distributed.deploy.lost-worker-timeout": "1h"}
+    )
+    with patient, distributed.LocalCluster(n_workers=2, **LOOPBACK) as cluster:
         yield cluster
 
 
