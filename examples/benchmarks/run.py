@@ -18,11 +18,12 @@ from statistics import median
 import numpy as np
 import rows
 import rows_3d
+import rows_terms
 from rows import CHOLMOD, SIZES
 
 import lowrank_sylv as ls
 
-ROWS = rows.ROWS | rows_3d.ROWS
+ROWS = rows.ROWS | rows_3d.ROWS | rows_terms.ROWS
 
 _state: dict = {}
 
