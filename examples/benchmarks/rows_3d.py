@@ -37,6 +37,7 @@ ROWS = {
     "heat-100": Row(partial(gallery.heat_3d, 100), 1e-8),
     "composite-cube": Row(cube_gramian, 1e-8),
     "convection-3d": Row(solids.convection_3d, 1e-6, adi),
-    "bilinear-cube": Row(partial(cube_gramian, bilinear=True), 1e-6),
+    # N terms on whole faces make the rank high: over 400 here, and more on a finer mesh.
+    "bilinear-cube": Row(partial(cube_gramian, k=24, bilinear=True), 1e-6),
     "truncated-cube": Row(solids.composite_cube, 1e-8, first=("balanced truncation", truncation)),
 }
