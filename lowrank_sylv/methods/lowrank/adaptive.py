@@ -18,6 +18,7 @@ from ...problem.transform import quotient
 from ...shifted.pencil import Pencil
 from ...tall.basis import Basis
 from ...tall.lowrank import LowRank
+from ..dense.gmres import GMRES
 from ..dense.registry import inner_solver
 from ..method import NEARLY_SINGULAR
 from .directions import Blocks, descent, directions, largest, residual_vectors, views
@@ -46,7 +47,7 @@ class Adaptive(ProjectionMethod):
     Parameters
     ----------
     inner : str, dense method or DenseSolver
-        Solves the projected equations.
+        Solves the projected equations. Where GMRES stalls, the residual is minimized instead.
     linear_solver : str or LinearSolver, optional
     """
 
@@ -71,7 +72,8 @@ class Adaptive(ProjectionMethod):
         projection, limit = Projection(problem), column_limit(problem, monitor)
         subspace = ResidualDriven(projection, monitor.rtol * problem.norm_C, limit)
         inner = inner_solver(self.inner)
-        return galerkin(projection, subspace, inner, monitor, limit, x0, may_minimize=True)
+        is_default = isinstance(inner, GMRES)  # another is the user's choice, and is not replaced
+        return galerkin(projection, subspace, inner, monitor, limit, x0, may_minimize=is_default)
 
 
 class ResidualDriven:
