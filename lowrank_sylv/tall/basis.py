@@ -89,7 +89,7 @@ class Basis:
         k, probe = self.size - new.shape[1], self._probe
         images = self._stack.times(new)
         products = self.space.sum(np.vstack([probe.T @ images, inner(self.Q, images)]))
-        blocks = np.hsplit(products, self._stack.count or 1)
+        blocks = np.hsplit(products, self._stack.count) if self._stack.count else []
         from_adjoint = dict(zip(self._adjoints, blocks[len(self._whole) :], strict=True))
         old = slice(probe.shape[1], probe.shape[1] + k)
         for (i, P), columns in zip(self._whole.items(), blocks, strict=False):

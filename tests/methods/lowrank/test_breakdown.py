@@ -61,3 +61,9 @@ def test_the_residual_is_minimized_where_galerkin_fails(name, caplog, monkeypatc
 
     monkeypatch.setattr(adaptive, "galerkin", lambda *given, **_: galerkin.galerkin(*given))
     assert ls.solve(equation, "adaptive", rtol=1e-6, throw=False).residual > 0.1
+
+
+@pytest.mark.parametrize("method", ["adaptive", "lrck"])
+def test_all_factors_may_be_multiples_of_the_identity(method):
+    equation = ls.Lyapunov(-2 * sp.eye_array(n), ls.LowRank(x, x), N=sp.eye_array(n))
+    check(equation, ls.solve(equation, method), 1e-9)
