@@ -1,13 +1,14 @@
 """Factors of the two Gramians, and of their product."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceError
+from ..errors import AccuracyWarning, ConvergenceError
 from ..linalg.arrays import EPS, Array, exponent, herm, norm, scaled
 from ..linalg.equilibration import Units
 from ..linalg.lazy import lazy
@@ -26,6 +27,7 @@ from ._stability import instability, unstable
 _RTOL, _RTOL_BILINEAR = 1e-12, 1e-8  # the default residuals of low-rank Gramians
 _MARGIN = 0.5  # the share of rtol that ADI aims at, as rounding adds to its residual
 _SETTLED = 1e3  # in units of rtol · σ₁: what the Hankel values may lack, by a generous estimate
+_DOUBTFUL = 0.1  # the estimate is a hundred times too high as a rule, so less is harmless
 _PASSES = 5  # each of which corrects the units by up to as many digits as its factors have
 _LOSS = 2.0**8  # of accuracy through poor units, from which a pass is repeated
 
@@ -42,9 +44,21 @@ class Gramians:
     missing: float
     units: Units  # the units in which they were computed
     partial: bool = False  # as in `Roots`
+    doubt: float = 0.0  # and so is this
 
     def serves(self, goal: Goal | None) -> bool:
         return not self.partial or bool(goal and self.missing <= goal.allowed(self.hankel[1]))
+
+    def warn_if_doubtful(self) -> None:
+        """For a public method that returns a number with no bound."""
+        if self.doubt > _DOUBTFUL:
+            warnings.warn(
+                "The result may have no correct digit: rounding in A can change this system's "
+                "response entirely. Its modes nearly cancel, as in a companion form of high "
+                "order. Build a filter from second-order sections instead.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
 
     @property
     def space(self) -> TallSpace:
@@ -127,7 +141,8 @@ def gramians(
             break
         units = composed(units, better)
     S, R = roots.S * scaled(units.columns, b)[:, None], roots.R * scaled(units.rows, c)[:, None]
-    return Gramians(s, S, R, rtol, roots.error, scaled(roots.missing, b + c), units, roots.partial)
+    missing = scaled(roots.missing, b + c)
+    return Gramians(s, S, R, rtol, roots.error, missing, units, roots.partial, roots.doubt)
 
 
 def require_stable(s: Matrices) -> None:

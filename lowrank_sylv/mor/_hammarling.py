@@ -27,6 +27,7 @@ class Roots(NamedTuple):
     error: float = 0.0  # the relative change that rounding in A may make to a mode's damping
     missing: float = 0.0  # the sum of the Hankel singular values that S and R have not reached
     partial: bool = False  # whether they serve one truncation only, and not their equations
+    doubt: float = 0.0  # the relative change that rounding in A may make to the H2 norm
 
 
 class Modes:
@@ -56,9 +57,13 @@ class Modes:
         R = _factor(herm(T)[::-1, ::-1], Z[:, ::-1], herm(s.C))
         if all(M is None or M.dtype.kind != "c" for M in (s.A, s.B, s.C, s.E)):
             S, R = _real(S), _real(R)
+        # A change Δ of E⁻¹A changes the squared H2 norm by 2 tr(Δ P Q).
+        h2 = norm(s.C @ S)
+        with np.errstate(all="ignore"):
+            doubt = h2 and EPS * self.size * norm(S @ (herm(S) @ R / h2) @ herm(R)) / h2
         if s.E is not None:
             R = np.linalg.solve(herm(dense(s.E)), R)
-        return Roots(S, R, EPS * self.size / damping.min())
+        return Roots(S, R, EPS * self.size / damping.min(), doubt=doubt)
 
     def resolvent(self, omega: Array, B: Array, *, adjoint: bool = False) -> Array:
         """(iω I − E⁻¹A)⁻¹ B, or the same with the adjoint, as (ω, rows, columns)."""

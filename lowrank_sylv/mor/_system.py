@@ -173,6 +173,7 @@ class System:
         A small system gives all n, and a large one as many as the ranks of its Gramians allow.
         """
         g = self._stable_part(truncated).gramians
+        g.warn_if_doubtful()
         values = g.hankel[1]
         if is_small(g.s):
             return np.pad(values, (0, self.order - len(values)))
@@ -184,6 +185,7 @@ class System:
         In discrete time it is √tr(C P Cᴴ + D Dᴴ).
         """
         part = self._stable_part()
+        part.gramians.warn_if_doubtful()
         return part.with_constant(math.sqrt(part.h2.energy), part.transform.inner.D)
 
     def frequency_response(self, omega: Any) -> Array:

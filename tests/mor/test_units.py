@@ -145,3 +145,15 @@ def test_what_is_singular_by_its_pattern_is_named(n):
         mor.System(G - sp.diags_array(G.sum(axis=1)), np.ones(n), np.ones(n)).h2_norm()
     with pytest.raises(ls.InputError, match="E is singular"):
         mor.System(-sp.eye_array(n), np.ones(n), np.ones(n), N=[G], E=G).h2_norm()
+
+
+@pytest.mark.parametrize("quantity", ["h2_norm", "hankel_singular_values"])
+def test_a_realization_that_rounding_decides_gets_a_warning(quantity):
+    def band_pass(width):
+        b, a = scipy.signal.butter(8, [1, 1 + width], "bandpass", analog=True)
+        return mor.System(*scipy.signal.tf2ss(b, a)[:3])
+
+    with pytest.warns(ls.AccuracyWarning, match="no correct digit"):
+        getattr(band_pass(0.02), quantity)()
+    # The squared H2 norm of a Butterworth filter is its width over 2 n sin(π / 2 n).
+    assert band_pass(0.2).h2_norm() ** 2 == pytest.approx(0.2 / (16 * np.sin(np.pi / 16)), rel=1e-6)
