@@ -115,7 +115,9 @@ def _expansion(A: Array, E: Array, W: Array) -> tuple[Array, Array]:
         coefficients = np.linalg.solve(E @ X, W)
     except np.linalg.LinAlgError:
         return np.zeros(0), np.zeros(0)
-    return values, column_norms(coefficients.T) * column_norms(E @ X)
+    weights = column_norms(coefficients.T) * column_norms(E @ X)
+    # The Ritz vectors of a defective matrix are parallel, and an expansion in them overflows.
+    return values, weights if np.isfinite(weights).all() else np.ones(len(values))
 
 
 def greedy(
@@ -144,12 +146,13 @@ def greedy(
     costs = steps * (1 + factor_cost * (np.arange(len(steps)) >= len(known)))
     u, v = left.weights + 1e-30, right.weights + 1e-30
     chosen: list[Shift] = []
-    start = norm(u) * norm(v)
-    while len(chosen) < _BATCH and (size := norm(u) * norm(v)) > _BATCH_GAIN * start:
+    size = start = norm(u) * norm(v)
+    while not chosen or (len(chosen) < _BATCH and size > _BATCH_GAIN * start):
         after = np.linalg.norm(on_left * u, axis=1) * np.linalg.norm(on_right * v, axis=1)
         i = int(np.argmin(np.log(np.maximum(after / size, _STEP_GAIN)) / costs))
         chosen.append((complex(alpha[i, 0]), complex(beta[i, 0])))
         u, v, costs[i] = u * on_left[i], v * on_right[i], steps[i]
+        size = norm(u) * norm(v)
     return chosen
 
 
