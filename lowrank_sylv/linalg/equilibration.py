@@ -107,6 +107,10 @@ def _as_array(P: Any) -> Array:
 def _pivots(a: Any, e: Any) -> tuple[Array, Array]:
     """The state that each equation governs, and its mass. A constraint gets one from A."""
     n, stiffness, mass = a.shape[0], a.diagonal(), e.diagonal()
+    if not (stiffness.all() and mass.all()):  # the diagonal may be an accident of the order
+        shared = ((a > 0).multiply(e > 0) if sp.issparse(a) else (a > 0) & (e > 0)).nonzero()
+        if len(shared[0]):
+            stiffness, mass = (np.ravel(P[shared]) for P in (a, e))
     both = (stiffness > 0) & (mass > 0)
     rate = (a.max() or 1.0) / (e.max() or 1.0)
     if both.any():

@@ -28,6 +28,7 @@ _RTOL, _RTOL_BILINEAR = 1e-12, 1e-8  # the default residuals of low-rank Gramian
 _MARGIN = 0.5  # the share of rtol that ADI aims at, as rounding adds to its residual
 _SETTLED = 1e3  # in units of rtol · σ₁: what the Hankel values may lack, by a generous estimate
 _DOUBTFUL = 0.1  # the estimate is a hundred times too high as a rule, so less is harmless
+_WIDE = 1000  # columns from which a true residual costs several times the truncation
 _PASSES = 5  # each of which corrects the units by up to as many digits as its factors have
 _LOSS = 2.0**8  # of accuracy through poor units, from which a pass is repeated
 
@@ -77,8 +78,10 @@ class Gramians:
         return EPS * float(self.space.inner(R, apply(E, S)).item())
 
     @lazy
-    def residual(self) -> float:
-        """The larger relative residual of the two."""
+    def residual(self) -> float | None:
+        """The larger relative residual of the two, if they aim at one and it is worth its cost."""
+        if self.partial or not (coupling(self.s) or max(self.S.shape[1], self.R.shape[1]) <= _WIDE):
+            return None
         return max(
             gramian_equation(side).residual(LowRank(Z, Z))
             for side, Z in ((self.s, self.S), (dual(self.s), self.R))

@@ -96,8 +96,7 @@ def gramian_factor(equation: Lyapunov | Stein, method: Any, rtol: float) -> Arra
 def outcome(reduction: Reduction) -> dict[str, Any]:
     """How a reduction ended. ``residual`` is the larger of those of the two Gramians."""
     original, status = reduction.original, Status.CONVERGED
-    part = reduction._part()
-    residual = part.h2.residual if part and not part.gramians.partial else None
+    residual = part.h2.residual if (part := reduction._part()) else None
     if not reduction.converged:
         status = Status.STAGNATED
     elif residual is not None and not residual <= (original._rtol or _SMALL_RESIDUAL):

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import lowrank_sylv as ls
 from lowrank_sylv import mor
+from lowrank_sylv.mor.support import regular_system
 
 from . import kinds
 from .kinds import disguised, error, gains, response, system, weierstrass
@@ -139,3 +140,11 @@ def test_a_regular_E_with_its_equations_shuffled_costs_nothing():
     model = -1e4 * K, np.eye(600, 1), np.ones((1, 600)), sp.eye_array(600) - 0.1 * K
     values = (system(m).hankel_singular_values()[:8] for m in (model, disguised(model, decades=0)))
     assert_allclose(*values, rtol=1e-7)
+
+
+def test_the_power_grid_is_made_regular_with_its_equations_shuffled(data):
+    parts = scipy.io.loadmat(data / "descriptor" / "bips98_606.mat")
+    model = parts["A"], parts["b"].toarray(), parts["c"].toarray(), parts["E"]
+    regular, points = regular_system(system(disguised(model, decades=0))), 1j * np.array([0.1, 7])
+    G = response(system(model), points)
+    assert gains(G - response(regular, points)).max() <= 1e-8 * gains(G).max()
