@@ -33,10 +33,13 @@ def crosses(links: Links, left: Probe, right: Probe) -> Iterator[Regrouping]:
         for probe, top in zip((left, right), tops, strict=True)
     )
     (p_v, v_p), (u_q, q_u) = _leading(p, W, v, 1), _leading(u, W, q, 1)
+    # The smooth probe is flat where a coefficient is large, so that its factor seems stiffer.
+    more = _top_order(left, power=_ANY_ORDER), _top_order(right, power=_ANY_ORDER)
+    splits = [tops] if all(map(np.array_equal, more, tops)) else [tops, more]
     for Phi, Psi in (
         (np.vstack([p.means, u.means]), np.vstack([q.means, v.means])),
-        _averages(W, left, right, tops),
-        *_for_high_contrast(W, left, right, tops),
+        *_background(left, right),
+        *(_averages(W, left, right, split) for split in splits),
         # Skew and block factors have no means, and are tested against their own images.
         (np.vstack([p_v, u_q]), np.vstack([q_u, v_p])),
         (u.means[None], v.means[None]),
@@ -77,16 +80,11 @@ def _top_order(probe: Probe, among: Array | bool = True, power: float = _TOP_ORD
     return np.asarray(among & np.ones(len(probe.span.factors), bool))
 
 
-def _for_high_contrast(
-    W: Array, left: Probe, right: Probe, tops: tuple[Array, Array]
-) -> Iterator[tuple[Array, Array]]:
-    """The smooth probe is flat where a coefficient is large, so that its factor seems stiffer.
+def _background(left: Probe, right: Probe) -> Iterator[tuple[Array, Array]]:
+    """Functionals that are blind to the factors that act on a patch alone, if there are any.
 
     A strong inclusion spoils every average, but left out of L it adds only one cluster.
     """
-    more = _top_order(left, power=_ANY_ORDER), _top_order(right, power=_ANY_ORDER)
-    if not all(map(np.array_equal, more, tops)):
-        yield _averages(W, left, right, more)
     wide = left.act_everywhere(), right.act_everywhere()
     if not (wide[0].all() and wide[1].all()):
         Phi, Psi = (

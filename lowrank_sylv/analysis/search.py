@@ -20,8 +20,8 @@ from .crosses import crosses, largest_link, whole
 from .probes import probes, smoothen
 
 _DIGITS = 4  # that GMRES is to gain on the model: enough to get past its slow start
-_STEPS = 100  # on the model; a candidate that needs more is ranked by its rate so far
-_CLEARLY = 1.3  # a candidate must be this much quicker to pass one that keeps more structure
+_STEPS = 150  # on the model, past the plateau of high contrast; beyond, the rate so far ranks
+_CLEARLY = 1.2  # a candidate must be this much quicker for each one that keeps more structure
 _ONE_TERM = 0.75  # one term needs one pole, and cannot be singular where the model does not look
 _TWO_SIDED = 2.0  # an L that does not keep X Hermitian needs a second basis
 _WORTH_CHANGING = 2.0  # and this much quicker than the user's L to be worth starting again
@@ -46,9 +46,9 @@ def search(operator: TermOperator) -> Found:
         model = _Model(links, smoothen(left, right, W, operator), operator.space)
         ranked: list[tuple[float, Regrouping]] = []
         for L in crosses(links, left, right):
-            penalty = _ONE_TERM if L.is_one_term else _CLEARLY if ranked else 1.0
+            penalty = _ONE_TERM if L.is_one_term else _CLEARLY ** len(ranked)
             penalty *= _TWO_SIDED if operator.one_sided and not L.one_sided else 1.0
-            most = min([_STEPS, *(steps for steps, _ in ranked)]) / penalty
+            most = min([_STEPS, *(steps / penalty for steps, _ in ranked)])
             ranked.append((penalty * model.steps(model.split(L), most), L))
         ranked.sort(key=lambda entry: entry[0])
         if not ranked:  # the probes saw nothing but zeros

@@ -192,3 +192,14 @@ def test_either_factor_of_a_pencil_may_be_given_as_the_mass():
         check(equation, solution := ls.solve(equation, "adaptive", rtol=1e-6), 1e-6)
         solves.append(solution.sylvester_solves)
     assert max(solves) <= 1.2 * min(solves)
+
+
+def test_a_parameter_on_one_side_is_no_stiffness():
+    (T, _), _, (D, _), _ = terms(gallery.convection(1200, viscosity=1.0))
+    x, p = np.linspace(0, 1, 1200), np.linspace(0, 1, 300)
+    factors = [T, D, sp.diags_array(x)]
+    weights = [0.01 + p, np.cos(3 * p), 100 * p * p]
+    pairs = [(P, sp.diags_array(w)) for P, w in zip(factors, weights, strict=True)]
+    equation = ls.MultiTerm(pairs, ls.LowRank(np.ones(1200), np.ones(300)))
+    check(equation, solution := ls.solve(equation, rtol=1e-6), 1e-6)
+    assert solution.iterations <= 25
