@@ -21,7 +21,7 @@ _NAMES = "direct", "multigrid"
 
 # The multiplications of a factorization for each entry of the matrix, from which multigrid wins.
 # On a flat mesh the triangular solves are cheap too, so that takes more.
-_WORK, _WORK_IF_FLAT = 2_000, 20_000
+_WORK, _WORK_IF_FLAT = 2_000, 5_000
 _FEW = 4  # factorizations that must fit in the memory, as no method does well with fewer
 _CYCLE_WORK = 1000  # the work from which one more V-cycle for each digit still beats factoring
 _PATIENCE = 12, 200  # V-cycles for each digit: more than a bad mesh needs, and the most
