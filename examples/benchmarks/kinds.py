@@ -128,7 +128,7 @@ def flow(reynolds: int, flags: str) -> Case:
         f"-{k}": f"{stem}_{name}.mtx"
         for k, name in zip("ABCE", ("fullA", "B", "C", "MM"), strict=True)
     }
-    A, B, C, E = model_of(*map(mmread, files.values()))
+    A, B, C, E, _ = model_of(*map(mmread, files.values()))
     pressures = (0, A.shape[0] - len(B))
     model = Model(A, np.pad(B, (pressures, (0, 0))), np.pad(C, ((0, 0), pressures)), E)
     return by_command(model, [word for pair in files.items() for word in pair], (1e-2, 1e4), flags)
