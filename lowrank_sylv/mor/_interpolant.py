@@ -72,9 +72,12 @@ class Interpolant:
     def system(self, order: int) -> Matrices:
         return self._normalized(order).system
 
-    def model(self, order: int) -> Model:
-        """That of the first `order` basis vectors."""
-        r, V, W = self._normalized(order)
+    def model(self, order: int, lag: float = 0.0) -> Model:
+        """That of the first `order` basis vectors.
+
+        A `lag` puts s / (1 + lag · s / ω_high) for s, which makes poles near infinity stable.
+        """
+        r, V, W = self._normalized(order, lag / self._band[1])
         return Model(r, self._V[:, :order] @ V, self._W[:, :order] @ W)
 
     def distance(self, r: Matrices) -> Distance:
@@ -135,10 +138,10 @@ class Interpolant:
         self._V, self._W, self._projected = V, W, replace(s, A=A, B=herm(W) @ s.B, C=s.C @ V, E=E)
         return True
 
-    def _normalized(self, k: int) -> Model:
+    def _normalized(self, k: int, delay: float = 0.0) -> Model:
         """E may be nearly singular, so it is made I by turning and scaling alone."""
         p = self._projected
-        U, sizes, Z = svd(p.E[:k, :k])
+        U, sizes, Z = svd(p.E[:k, :k] - delay * p.A[:k, :k])
         roots = np.sqrt(np.maximum(sizes, EPS**2 * sizes.max(initial=0.0) + 1e-300))
         W, V = U / roots, Z / roots
         A, B, C = herm(W) @ p.A[:k, :k] @ V, herm(W) @ p.B[:k], p.C[:, :k] @ V

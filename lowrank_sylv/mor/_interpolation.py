@@ -18,13 +18,14 @@ from ._modes import spectral_pair
 from ._reduction import Reduction, as_system
 from ._stability import Unstable
 from ._system import System, require_system
-from ._transform import Arranged, SystemTransform
+from ._transform import Arranged, Model, SystemTransform
 
 _REFERENCE = 0.03  # the share of rtol that the model gets by which the smaller ones are judged
 _MARGIN = 0.7  # the share of rtol that a result may use, as the error is known on a grid only
 _MOST_STATES = 600  # of that model; beyond, its dense evaluations take minutes
 _SPARE = 40  # states that it has at least beyond a given order
 _TRIES = 8  # larger orders that are tried for a stable result
+_LAG = 0.2  # the share of rtol by which a frequency may move, to make the fastest poles stable
 _NYQUIST = math.pi * (1 - 1e-4)  # the angle at which a band ends, as π is infinity to Cayley
 
 
@@ -77,8 +78,8 @@ def interpolation(
         interpolant.grow(_REFERENCE * rtol, min(most, system.order))
     if not interpolant.orders[-1]:
         raise InputError("No input reaches an output in this band, except through D.")
-    k, r = _choose(interpolant, _MARGIN * rtol, order or interpolant.orders[-1])
-    estimate, _, share = interpolant.distance(r)
+    model = _choose(interpolant, _MARGIN * rtol, order or interpolant.orders[-1])
+    k, (estimate, _, share) = model.system.order, interpolant.distance(model.system)
     if share > rtol:
         limited = order is not None and order < interpolant.orders[-1]
         warnings.warn(
@@ -88,7 +89,7 @@ def interpolation(
             AccuracyWarning,
             stacklevel=2,
         )
-    r, V, W = transform.restore(interpolant.model(k)._replace(system=r))
+    r, V, W = transform.restore(model)
     points = len(interpolant.samples)
     return Reduction(as_system(r, system.dt), V, W, system, None, points, share <= rtol, estimate)
 
@@ -128,7 +129,7 @@ def _continuous(s: Matrices, discrete: bool) -> SystemTransform:
         ) from None
 
 
-def _choose(interpolant: Interpolant, rtol: float, most: int) -> tuple[int, Matrices]:
+def _choose(interpolant: Interpolant, rtol: float, most: int) -> Model:
     """The least order that meets rtol with a stable model, or else with any; or the best one."""
     orders = sorted({min(k, most) for k in interpolant.orders[1:]})
     shares: dict[int, float] = {}
@@ -138,14 +139,16 @@ def _choose(interpolant: Interpolant, rtol: float, most: int) -> tuple[int, Matr
         shares[middle] = interpolant.distance(interpolant.system(orders[middle])).local
         low, high = (low, middle) if shares[middle] <= rtol else (middle + 1, high)
     for i in np.unique(np.linspace(low, len(orders) - 1, _TRIES).round().astype(int)):
-        r = interpolant.system(orders[i])
-        shares[i], stable = interpolant.distance(r).local, _mirrored(r, interpolant.centre)
-        if stable is None or (shares[i] > rtol and i < len(orders) - 1):
+        shares[i] = interpolant.distance(interpolant.system(orders[i])).local
+        if shares[i] > rtol and i < len(orders) - 1:
             continue
-        if interpolant.distance(stable).local <= max(rtol, 1.1 * shares[i]):
-            return orders[i], stable
+        for lag in (0.0, _LAG * rtol):
+            model = interpolant.model(orders[i], lag)
+            stable = _mirrored(model.system, interpolant.centre)
+            if stable and interpolant.distance(stable).local <= max(rtol, 1.1 * shares[i]):
+                return model._replace(system=stable)
     best = min(shares, key=lambda i: (max(shares[i], rtol), i))
-    return orders[best], interpolant.system(orders[best])
+    return interpolant.model(orders[best])
 
 
 def _mirrored(r: Matrices, shift: float) -> Matrices | None:
