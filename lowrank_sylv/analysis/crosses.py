@@ -35,7 +35,7 @@ def crosses(links: Links, left: Probe, right: Probe) -> Iterator[Regrouping]:
     (p_v, v_p), (u_q, q_u) = _leading(p, W, v, 1), _leading(u, W, q, 1)
     # The smooth probe is flat where a coefficient is large, so that its factor seems stiffer.
     more = _top_order(left, power=_ANY_ORDER), _top_order(right, power=_ANY_ORDER)
-    splits = [tops] if all(map(np.array_equal, more, tops)) else [tops, more]
+    splits = [tops] if left.space.agreed(all(map(np.array_equal, more, tops))) else [tops, more]
     for Phi, Psi in (
         (np.vstack([p.means, u.means]), np.vstack([q.means, v.means])),
         *_background(left, right),
