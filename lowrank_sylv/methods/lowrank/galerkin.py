@@ -22,6 +22,8 @@ _INNER_OF_AIM, _INNER_OF_NEXT = 0.2, 0.1  # so that the inner residual is hidden
 _TELLING = 30  # a space of fewer vectors says little of the equation, and costs little to extend
 _IN_VAIN, _TROUBLES = 0.9, 4  # give up after so many troubled steps that gain less than this
 _IDLE = 6  # so many such steps are a breakdown even with no trouble
+_FAR_ABOVE = 10  # a residual that rises less than this above that of X = 0 only wanders
+_WIDE = 200  # the columns from which a step that minimizes takes seconds, and must gain
 _ROUNDING = 10  # a true residual so far above its estimate is rounding, which no space would mend
 _STEADY = 0.5  # a step must gain this factor for its rate to predict the next
 _GENEROUS, _SPARE = 1.2, 8  # on the predicted columns, as one more step costs more than they do
@@ -120,14 +122,15 @@ class _Forecast:
         self.idle = self.idle + 1 if in_vain else 0
         self.troubles = self.troubles + 1 if in_vain and trouble else 0
         # In a stiff equation the residual first rises far above one, and its way down is progress.
-        self.since_peak = estimate if estimate > self.peak else min(self.since_peak, estimate)
+        is_peak = estimate > max(self.peak, _FAR_ABOVE)
+        self.since_peak = estimate if is_peak else min(self.since_peak, estimate)
         self.peak = max(self.peak, estimate)
         if estimate < self.least:
             self.best, self.least = current.Y, estimate
         self.monitor.record(estimate, size, problem.floor(current.Y))
         if out_of_reach(size, self.least, self.monitor):
             self.monitor.give_up(Status.MAX_RANK)
-        if self.minimizes and self.idle >= _TROUBLES:  # Galerkin's steps are cheaper
+        if self.minimizes and self.idle >= (_TROUBLES if size <= _WIDE else 1):
             self.minimizes, self.minimizes_below = False, _STEADY * self.least
         # The residual of a definite equation, or of a lightly damped L alone, will fall in time.
         if self.idle and problem.operator.coupling and not current.is_definite:
@@ -138,9 +141,10 @@ class _Forecast:
             self.monitor.give_up(trouble if trouble is Status.DIVERGED else Status.STAGNATED)
 
     def starts_minimizing(self) -> bool:
-        """Unless that has failed at about this residual, or the residual is down to rounding."""
+        """Unless that has failed at about this residual, would cost too much, or meets rounding."""
         rounding = _ROUNDING * self.projection.problem.floor(self.best)
-        if self.minimizes or not rounding < self.least < self.minimizes_below:
+        hopeful = rounding < self.least < self.minimizes_below
+        if self.minimizes or not hopeful or self.projection.size > 2 * _WIDE:
             return False
         _log.info("Galerkin projection stalls at %.2e. Minimizing the residual instead", self.least)
         self.minimizes, self.idle, self.troubles = True, 0, 0
