@@ -55,8 +55,7 @@ def worker_states(dask_scheduler: Any) -> dict[str, str]:
 class Store(distributed.WorkerPlugin):  # type: ignore[misc]
     """One worker's factorizations of one pencil.
 
-    A single thread makes, uses and frees them, as SciPy frees SuperLU's memory only in the thread
-    that allocated it.
+    A single thread makes, uses and frees them, so that a drop never meets a solve.
     """
 
     def __init__(self, A: Operator, E: Operator) -> None:

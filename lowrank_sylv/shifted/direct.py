@@ -1,23 +1,24 @@
 """Direct solvers for A + σ E."""
 
 import logging
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import splu
 
 from ..errors import InputError
 from ..linalg.lazy import lazy
-from ..linalg.machine import memory, require_memory
+from ..linalg.machine import has_spare_thread, memory, require_memory
 from ..linalg.operators import MADE_DENSE, Operator, dense, is_matrix, symmetry
 from .banded import Band, dense_lu
 from .banded import Solve as Solve
 from .solver import BlockSolve, ShiftedSolver
+from .superlu import SuperLU
 
 if TYPE_CHECKING:
     from .pencil import Pencil
@@ -26,11 +27,9 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _LEAST_SPARSE = 4  # LAPACK's wrappers for bands refuse a smaller order
-_STRONG_DIAGONAL = 0.05  # its share of each row from which the pivots stay on the diagonal
-_PIVOT_THRESHOLD = 1e-3  # a diagonal pivot is then refused only if it is this small
-_WIDE_PANELS = 300_000  # the entries from which SuperLU gains by wider panels
 _BYTES = {False: 20, True: 36}  # of L and U for each entry of one of them, real and complex
 _PLENTY = 50  # where so many factorizations surely fit, their size is not estimated
+_SIDE_BY_SIDE = 3000  # the order from which two factorizations at a time pay
 _HELD = 0.6  # the share of the memory for the factorizations of one pencil
 
 
@@ -60,15 +59,38 @@ class DirectSolver(ShiftedSolver):
         each = _BYTES[bool(shift.imag) or not self.pencil.real]
         return each * self.fill.entries(memory() / (each * _PLENTY)) if self.fill else 0.0
 
+    def prepare(self, shifts: Iterable[complex]) -> None:
+        shifts = list(shifts)
+        new = [key for key in dict.fromkeys(map(self._key, shifts)) if key not in self._solves]
+        made: list[Solve | None] = []  # `_factors` holds none of them alive
+        if len(new) > 1 and self._may_share(new):
+            with ThreadPoolExecutor(2) as threads:
+                made += threads.map(self._made_if_regular, new)
+        super().prepare(shifts)
+
+    def _may_share(self, new: list[complex]) -> bool:
+        if self.pencil.n < _SIDE_BY_SIDE or not self.fill or not has_spare_thread():
+            return False
+        room = min(map(self.capacity, new)) >= 2 * (len(new) + len(self.shifts))
+        return room and self._direct.is_reentrant
+
+    def _made_if_regular(self, shift: complex) -> Solve | None:
+        with suppress(np.linalg.LinAlgError):  # the solve will say so
+            return self._made(shift)
+        return None
+
+    def _made(self, shift: complex) -> Solve:
+        # Of a real pencil only shifts above the axis are factored, so its adjoint is a transpose.
+        own = shift.conjugate() if self._is_adjoint and not self.pencil.real else shift
+        solve = self._factors[own] = self._factors.get(own) or self._direct.factor(own)
+        return solve
+
     def _factor(self, shift: complex) -> BlockSolve:
         self.require_room(shift, 'Try linear_solver="multigrid", or a solver of your own.')
         if self.fill and len(self.shifts) >= self.capacity(shift) and self.fill.is_borne_out:
             self.keep_recent(max(self.capacity(shift) - 1, 0))
-        # Of a real pencil only shifts above the axis are factored, so its adjoint is a transpose.
-        transposed = self._is_adjoint and self.pencil.real and shift.imag
-        own = shift.conjugate() if self._is_adjoint and not transposed else shift
-        solve = self._factors[own] = self._factors.get(own) or self._direct.factor(own)
-        if transposed:
+        solve = self._made(shift)
+        if self._is_adjoint and self.pencil.real and shift.imag:
             return lambda b, rtol: solve(b.conj(), adjoint=True).conj()
         adjoint = self._is_adjoint
         return lambda b, rtol: solve(b, adjoint=adjoint)
@@ -106,6 +128,11 @@ class Direct:
     def _band(self) -> Band | None:
         return Band.of(self.A, self.E)
 
+    @property
+    def is_reentrant(self) -> bool:
+        """Whether threads may factor at once. CHOLMOD's factors share their workspace."""
+        return not self._band and not (self._hermitian and _cholmod_module())
+
     def factor(self, shift: complex) -> Solve:
         A, E = self.A, self.E
         if not (sp.issparse(A) and sp.issparse(E)) or A.shape[0] < _LEAST_SPARSE:
@@ -114,7 +141,7 @@ class Direct:
         if self._band:
             return self._band.factor(shift, hermitian)
         K = A + shift * E
-        return (hermitian and self._cholmod(K)) or _superlu(K)
+        return (hermitian and self._cholmod(K)) or SuperLU(K)
 
     def _cholmod(self, K: Any) -> Solve | None:
         """None unless CHOLMOD is there and ±K is definite."""
@@ -157,31 +184,3 @@ def _cholmod_module() -> Any:
     except Exception as error:  # another version may fail in any way
         _log.debug("SuperLU is used, as CHOLMOD is not available: %r", error)
         return None
-
-
-def _superlu(K: Any) -> Solve:
-    K = sp.csc_array(K)
-    K.eliminate_zeros()
-    K.indices, K.indptr = K.indices.astype(np.intc), K.indptr.astype(np.intc)
-    # A symmetric ordering halves the fill, but only while the pivots stay on the diagonal.
-    diagonal = np.abs(K.diagonal())
-    # On a structurally singular matrix SuperLU calls BLAS with illegal arguments, or crashes.
-    if not diagonal.all() and structural_rank(K) < K.shape[0]:
-        raise np.linalg.LinAlgError("The matrix is structurally singular.")
-    off_diagonal = abs(K) @ np.ones(K.shape[0]) - diagonal
-    options = {}
-    if (diagonal >= _STRONG_DIAGONAL * off_diagonal).all():
-        options = {
-            "permc_spec": "MMD_AT_PLUS_A",
-            "diag_pivot_thresh": _PIVOT_THRESHOLD,
-            "relax": 1,
-            "panel_size": 4 if K.nnz < _WIDE_PANELS else 10,
-            "options": {"SymmetricMode": True},
-        }
-    try:
-        lu = splu(K, **options)
-    except RuntimeError as error:  # it has two ways to say that it found no pivot
-        if "singular" in str(error) or "failed to factorize" in str(error):
-            raise np.linalg.LinAlgError("The matrix is singular.") from error
-        raise
-    return lambda b, adjoint=False: lu.solve(b, "H" if adjoint else "N")

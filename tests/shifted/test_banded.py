@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from lowrank_sylv.shifted import direct
+from lowrank_sylv.shifted import superlu
 from lowrank_sylv.shifted.pencil import Pencil
 
 
@@ -10,7 +10,7 @@ from lowrank_sylv.shifted.pencil import Pencil
 @pytest.mark.parametrize("ring", [False, True], ids=["chain", "ring"])
 @pytest.mark.parametrize("upper", [1.0, -1.0, 0.3j], ids=["symmetric", "skew", "complex"])
 def test_a_band_in_any_order_needs_no_sparse_lu(upper, ring, shift, monkeypatch):
-    monkeypatch.setattr(direct, "splu", lambda *_, **__: pytest.fail("SuperLU was called."))
+    monkeypatch.setattr(superlu, "splu", lambda *_, **__: pytest.fail("SuperLU was called."))
     n, rng = 90, np.random.default_rng(0)
     S = np.roll(np.eye(n), 1, axis=0) if ring else np.eye(n, k=-1)
     order = rng.permutation(n)

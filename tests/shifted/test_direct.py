@@ -1,6 +1,8 @@
 """The built-in sparse solvers, CHOLMOD, and a user's own."""
 
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -12,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 import lowrank_sylv as ls
 from lowrank_sylv import gallery
 from lowrank_sylv.shifted import direct as factorizations
+from lowrank_sylv.shifted import superlu
 from lowrank_sylv.shifted.pencil import Pencil
 from tests.reference import check, random_equation
 
@@ -43,7 +46,7 @@ def test_solves_and_adjoint_solves(offset, field, hermitian, diagonal, shift):
 @pytest.fixture
 def superlu_calls(monkeypatch):
     calls = []
-    monkeypatch.setattr(factorizations, "splu", lambda K, **kw: calls.append(K) or splu(K, **kw))
+    monkeypatch.setattr(superlu, "splu", lambda K, **kw: calls.append(K) or splu(K, **kw))
     factorizations._cholmod_module.cache_clear()
     yield calls
     factorizations._cholmod_module.cache_clear()
@@ -123,3 +126,40 @@ def test_terms_as_operators_and_as_factors(method):
         M=[M, aslinearoperator(base.B / 4)],
     )
     check(equation, ls.solve(equation, method), 1e-9)
+
+
+def test_factors_are_freed_by_the_thread_that_made_them(monkeypatch):
+    """SciPy leaks them otherwise."""
+    made, freed, threads = [], [], threading.active_count()
+
+    class Factors:
+        def __init__(self, K, **options):
+            self.maker, lu = threading.get_ident(), splu(K, **options)
+            self.solve, self.nnz = lu.solve, lu.nnz
+            made.append(self.maker)
+
+        def __del__(self):
+            freed.append(self.maker == threading.get_ident())
+
+    monkeypatch.setattr(superlu, "splu", Factors)
+    equation = gallery.convection_diffusion(40)
+    with ls.prepare(equation, "adi") as solver, ThreadPoolExecutor(1) as other:
+        check(equation, other.submit(solver.solve, equation.C).result(), 1e-9)
+    assert made
+    assert freed == [True] * len(made)
+    assert threading.active_count() == threads
+
+
+@pytest.mark.parametrize("field", [float, complex])
+def test_two_threads_factor_and_solve_side_by_side(monkeypatch, factored, field):
+    for module in (factorizations, superlu):
+        monkeypatch.setattr(module, "has_spare_thread", lambda: True)
+    A = gallery.convection_diffusion(60).A * (1 + 0.2j if field is complex else 1)
+    b, shifts = np.random.default_rng(0).random((3600, 31)), [-1.0, -9 + 5j, -70.0]
+    with Pencil(A, None) as pencil:
+        for solver, M in ((pencil.solver, A), (pencil.adjoint.solver, A.conj().T)):
+            solver.prepare(own := shifts if M is A else list(np.conj(shifts)))
+            for shift in own:
+                x = solver.solve(shift, b)
+                assert np.linalg.norm(M @ x + shift * x - b) <= 1e-10 * np.linalg.norm(b)
+    assert len(factored) == len(shifts)

@@ -1,0 +1,96 @@
+"""SciPy's sparse LU, with the options that suit shifted matrices, for use from any thread."""
+
+import threading
+import weakref
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.linalg import splu
+
+from ..linalg.arrays import Array
+from ..linalg.machine import has_spare_thread
+
+_STRONG_DIAGONAL = 0.05  # its share of each row from which the pivots stay on the diagonal
+_PIVOT_THRESHOLD = 1e-3  # a diagonal pivot is then refused only if it is this small
+_WIDE_PANELS = 300_000  # the entries from which SuperLU gains by wider panels
+_SHARED = 2_000_000  # entries of the factors times columns, from which a second thread pays
+
+
+class SuperLU:
+    """Solves with K, or with ``adjoint=True`` with its conjugate transpose.
+
+    SciPy frees the factors only in the thread that made them. So that is a thread of their own,
+    which lasts as long as this object.
+    """
+
+    def __init__(self, K: Any) -> None:
+        K, made, dropped = _canonical(K), Future[None](), threading.Lock()
+        self._held: list[Any] = []
+        dropped.acquire()
+        keeper = threading.Thread(target=_keep, args=([K], self._held, made, dropped), daemon=True)
+        weakref.finalize(self, _dismiss, keeper, dropped).atexit = False
+        keeper.start()
+        made.result()
+
+    def __call__(self, b: Array, adjoint: bool = False) -> Array:
+        def solve(part: Array) -> Array:
+            return np.asarray(self._held[0].solve(part, "H" if adjoint else "N"))
+
+        half = b.shape[1] // 2 if b.ndim == 2 else 0
+        if 2 * half * self._held[0].nnz < _SHARED or not has_spare_thread():
+            return solve(b)
+        with ThreadPoolExecutor(1) as thread:
+            first = thread.submit(solve, b[:, :half])
+            second = solve(b[:, half:])
+            return np.vstack([first.result().T, second.T]).T
+
+
+def _keep(given: list[Any], held: list[Any], made: Future[None], dropped: Any) -> None:
+    try:
+        held.append(_factor(given.pop()))
+    except Exception as error:
+        made.set_exception(error)
+        return
+    made.set_result(None)
+    dropped.acquire()
+    held.clear()
+
+
+def _dismiss(keeper: threading.Thread, dropped: Any) -> None:
+    dropped.release()
+    if keeper.is_alive() and keeper is not threading.current_thread():
+        keeper.join()
+
+
+def _canonical(K: Any) -> Any:
+    K = sp.csc_array(K)
+    K.eliminate_zeros()
+    K.indices, K.indptr = K.indices.astype(np.intc), K.indptr.astype(np.intc)
+    return K
+
+
+def _factor(K: Any) -> Any:
+    diagonal = np.abs(K.diagonal())
+    # On a structurally singular matrix SuperLU calls BLAS with illegal arguments, or crashes.
+    if not diagonal.all() and structural_rank(K) < K.shape[0]:
+        raise np.linalg.LinAlgError("The matrix is structurally singular.")
+    off_diagonal = abs(K) @ np.ones(K.shape[0]) - diagonal
+    options = {}
+    # A symmetric ordering halves the fill, but only while the pivots stay on the diagonal.
+    if (diagonal >= _STRONG_DIAGONAL * off_diagonal).all():
+        options = {
+            "permc_spec": "MMD_AT_PLUS_A",
+            "diag_pivot_thresh": _PIVOT_THRESHOLD,
+            "relax": 1,
+            "panel_size": 4 if K.nnz < _WIDE_PANELS else 10,
+            "options": {"SymmetricMode": True},
+        }
+    try:
+        return splu(K, **options)
+    except RuntimeError as error:  # it has two ways to say that it found no pivot
+        if "singular" in str(error) or "failed to factorize" in str(error):
+            raise np.linalg.LinAlgError("The matrix is singular.") from error
+        raise
