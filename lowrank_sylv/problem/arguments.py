@@ -18,11 +18,19 @@ from ..tall.lowrank import LowRank, Matrix, copied
 from ..tall.space import TallSpace, space_of_rows
 
 _LARGEST = 2.0**1021  # the norm of a factor from which a sum of two may overflow
+_NUMBER = " Pass None for an identity, and multiply the other factor by the number."
 
 
 def matrix(name: str, X: Any) -> Matrix:
+    if isinstance(X, tuple) and len(X) in (2, 3) and _are_no_rows(X):
+        raise InputError(f"{name} is a tuple of arrays. For factors, pass LowRank(U, V).")
     advice = f"Pass {name} as a LowRank(U, V), which is never formed."
     return X if isinstance(X, LowRank) else as_array(name, X, advice)
+
+
+def _are_no_rows(parts: tuple[Any, ...]) -> bool:
+    arrays = all(isinstance(part, np.ndarray) for part in parts)
+    return arrays and any(part.ndim > 1 or part.shape != parts[0].shape for part in parts)
 
 
 def term_list(
@@ -40,6 +48,7 @@ def term_list(
                 raise InputError(
                     f"{letter} of terms[{i}] is {describe(P.shape)}, but must be "
                     f"{describe((shape[side],) * 2)}, as C has {shape[side]} {lines}."
+                    + (_NUMBER if tuple(P.shape) == (1, 1) else "")
                 )
     return checked
 

@@ -71,3 +71,14 @@ def test_named_methods_get_the_L_that_is_found(method):
 def test_bad_terms_are_named(terms, message):
     with pytest.raises(ls.InputError, match=message):
         ls.MultiTerm(terms, C)
+
+
+def test_a_number_as_a_factor_is_told_of_none():
+    with pytest.raises(ls.InputError, match=r"P of terms\[0\].*None for an identity"):
+        ls.MultiTerm([(2, np.eye(2))], np.ones((3, 2)))
+
+
+@pytest.mark.parametrize("shapes", [(3, 2), ((3, 1), (3, 1))])
+def test_a_tuple_of_factors_is_told_of_lowrank(shapes):
+    with pytest.raises(ls.InputError, match=r"C is a tuple.*LowRank\(U, V\)"):
+        ls.MultiTerm([(None, None)], tuple(map(np.ones, shapes)))
