@@ -11,6 +11,7 @@ from ..problem.route import Routes
 from ..problem.scaling import ranging
 from ..problem.transform import IDENTITY, Transform
 from ..shifted.choice import SolverOption
+from .phases import turning
 from .search import Found, search
 from .units import fair_units
 
@@ -74,12 +75,16 @@ class Choices:
 
     @lazy
     def _search(self) -> tuple[Transform, Found]:
-        """Probes mean something only in fair units."""
+        """Probes mean something only in fair units, of which phases are a part."""
         _log.debug("Searching %d terms for L", len(self._stated.terms))
-        scaling = fair_units(self._stated) if self._equilibrate else IDENTITY
-        operator = scaling.operator(self._stated)
+        operator = (turn := turning(self._stated)).operator(self._stated)
+        scaling = fair_units(operator) if self._equilibrate else IDENTITY
+        operator = scaling.operator(operator)
         operator = (last := ranging(operator)).operator(operator)
-        return scaling.then(last), search(operator)
+        found = search(operator)
+        if turn is not IDENTITY:  # even the same L is better without its phases
+            found = found._replace(is_better=True)
+        return turn.then(scaling).then(last), found
 
     def _found(self, index: int) -> Choice:
         if index not in self._made:
