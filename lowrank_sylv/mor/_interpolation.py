@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import AccuracyWarning, InputError
 from ..linalg.arrays import herm
 from ..linalg.checks import require_count, require_number
-from ._descriptor import is_singular, require_regular_pencil
+from ._descriptor import Regularized, is_singular, require_regular_pencil
 from ._discrete import Cayley
 from ._interpolant import Interpolant
 from ._matrices import Matrices, coupling, pencil_of
@@ -34,8 +34,8 @@ def interpolation(
 ) -> Reduction:
     """Match the frequency response over a band, by interpolation at points of its own choice.
 
-    It needs no Gramians, so the linear system may be unstable, undamped or improper. Each point
-    costs one factorization. Outside the band, the result may be far off.
+    It needs no Gramians, so the linear system may be unstable, undamped or, in continuous time,
+    improper. Each point costs one factorization. Outside the band, the result may be far off.
 
     Parameters
     ----------
@@ -71,7 +71,7 @@ def interpolation(
     require_number("rtol", rtol, 1e-14, 1)
     if order is not None:
         require_count("order", order)
-    transform = _continuous(system._matrices, system.dt is not None)
+    transform = _continuous(system)
     with pencil_of(transform.inner) as pencil:
         interpolant = Interpolant(transform.inner, pencil, band)
         most = _MOST_STATES if order is None else 2 * order + _SPARE
@@ -111,15 +111,18 @@ def _checked(band: Any, dt: float | None) -> tuple[float, float]:
     return math.tan(low * dt / 2), math.tan(min(high * dt, _NYQUIST) / 2)
 
 
-def _continuous(s: Matrices, discrete: bool) -> SystemTransform:
+def _continuous(system: System) -> SystemTransform:
+    s, discrete = system._matrices, system.dt is not None
     if coupling(s):
         raise InputError(
             "A system with N terms has no frequency response to interpolate. Use "
             "balanced_truncation or birka."
         )
-    transform = Arranged(replace(s, N=()))
+    transform: SystemTransform = Arranged(replace(s, N=()))
     if is_singular(s):
         require_regular_pencil(transform.inner)
+        if discrete:  # Cayley takes z = ∞ to s = 1, from where no pole can be taken back
+            transform = transform.then(Regularized(transform.inner, discrete))
     try:
         return transform.then(Cayley(transform.inner)) if discrete else transform
     except Unstable:

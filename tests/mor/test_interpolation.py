@@ -66,6 +66,16 @@ def test_a_discrete_system_up_to_its_nyquist_frequency():
     assert reduction.system.order < 25
 
 
+@pytest.mark.parametrize("blocks", [(1,), (3, 2)])
+def test_a_discrete_system_with_a_singular_mass(blocks):
+    rng = np.random.default_rng(0)
+    model = kinds.weierstrass(rng, np.diag(rng.uniform(-0.9, 0.99, 40)), blocks)[0]
+    reduction = mor.interpolation(s := system(disguised(model), dt=1), (0, 3))
+    points = np.exp(1j * np.linspace(0, 3, 50))
+    assert kinds.error(reduction, points) <= 1e-4 * gains(response(s, points)).max()
+    assert reduction.system.order < 40
+
+
 def test_the_circuit_with_sharp_resonances(data):
     model = scipy.io.loadmat(data / "descriptor" / "peec.mat")
     reduction = mor.interpolation(s := system([model[name] for name in "ABCE"]), (0.1, 3))
@@ -85,6 +95,7 @@ def test_the_circuit_with_sharp_resonances(data):
         ({"system": random_system()}, "N terms"),
         ({"system": mor.System(-np.eye(2), [1, 0], [0, 1])}, "No input reaches"),
         ({"system": mor.System([[0.5]], [1], [1], dt=4)}, "Nyquist"),
+        ({"system": mor.System(np.eye(2), [0, 1], [1, 0], E=np.eye(2, k=1), dt=1)}, "not causal"),
     ],
 )
 def test_bad_input_is_named(arguments, message):
