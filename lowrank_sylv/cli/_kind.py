@@ -18,6 +18,7 @@ _FEW_STATES = 1500  # up to here, all eigenvalues of (A, E) take seconds
 _TOLERANCE = "--tol 1e-4 --relative"
 _UNDAMPED = 1e-4  # the damping ratio below which a mode gains nothing from truncation
 _MANY_MODES = 10  # of those; a body in space has six, and they can simply be kept
+_GROWING = 1e-2  # a real part that rounding does not give to a chain of integrators
 _BAND_WIDTH = 1e4  # the ratio of its ends: four decades, as in a usual Bode plot
 
 
@@ -33,10 +34,12 @@ def describe_system(model: Variables, args: argparse.Namespace) -> Report:
     try:
         regular_system(system)
     except Improper:
+        if system.dt is not None:
+            return {"kind": [*traits, "not causal, so it cannot be reduced"], "command": None}
         trait = "improper (choose the band yourself)"
         options = _band(system, Pencil(system.A, system.E).scale)
     else:
-        trait, options = _stability(system)
+        trait, options = _stability(system, is_second_order(model))
     command = shlex.join(["lowrank-sylv", "reduce", *model_arguments(args)])
     return {"kind": [*traits, trait], "command": options and f"{command} {options}"}
 
@@ -53,7 +56,7 @@ def _time(system: System) -> str:
     return f"discrete time (dt {'unspecified' if system.dt is True else f'= {system.dt:g}'})"
 
 
-def _stability(system: System) -> tuple[str, str | None]:
+def _stability(system: System, second_order: bool) -> tuple[str, str | None]:
     """In words, and the options that it calls for."""
     keeping = _TOLERANCE if coupling(system) else f"{_TOLERANCE} --keep-unstable"
     if system.order > _FEW_STATES:
@@ -61,7 +64,7 @@ def _stability(system: System) -> tuple[str, str | None]:
             return "stability not checked", keeping if pencil.solver.exact else _TOLERANCE
     if is_stable(system):
         return "stable A" if coupling(system) else "stable", _TOLERANCE
-    if system.dt is None and is_stable(_sampled(system)):
+    if system.dt is None and not second_order and _seems_sampled(system):
         return "not stable, but stable if it is in discrete time", f"--dt unspecified {_TOLERANCE}"
     if coupling(system):
         return "A is not stable, so it cannot be reduced", None
@@ -77,5 +80,7 @@ def _undamped(system: System) -> Array:
     return np.asarray(values.imag[abs(values.real) < _UNDAMPED * values.imag])
 
 
-def _sampled(s: System) -> System:
-    return System(s.A, np.zeros_like(s.B), s.C, E=s.E, dt=True)
+def _seems_sampled(s: System) -> bool:
+    """Slow integrators and undamped modes lie in the unit circle too, but do not grow."""
+    values = poles(System(s.A, np.zeros_like(s.B), s.C, E=s.E, dt=True))
+    return bool(abs(values).max() < 1 and values.real.max() > _GROWING)

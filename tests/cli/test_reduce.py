@@ -232,3 +232,23 @@ def test_plot(run, kind, options):
     save(kind)
     order = run(f"reduce in.mat {options} --plot rom.svg --json")[0]["order"]
     assert f"states to {order}" in Path("rom.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"A": [[0, 1, 0], [0, 0, 1], [0, 0, -0.2]], "B": [0, 0, 1], "C": [1, 0, 0]},
+        {"M": np.eye(2), "D": np.eye(2) / 10, "K": np.diag([-0.1, 0.2]), "B": [1, 1], "C": [1, 2]},
+    ],
+)
+def test_info_does_not_take_a_slow_model_for_a_discrete_one(run, model):
+    scipy.io.savemat("in.mat", model)
+    command = run("info --json in.mat")[0]["command"]
+    assert command == "lowrank-sylv reduce in.mat --tol 1e-4 --relative --keep-unstable"
+
+
+def test_info_has_no_command_for_a_model_that_is_not_causal(run):
+    model = {"A": np.eye(2), "E": np.eye(2, k=1), "B": [0, 1], "C": [1, 0], "Ts": 1}
+    scipy.io.savemat("in.mat", model)
+    report = run("info --json in.mat")[0]
+    assert (report["kind"][-1], report["command"]) == ("not causal, so it cannot be reduced", None)
