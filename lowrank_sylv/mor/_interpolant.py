@@ -112,6 +112,8 @@ class Interpolant:
         s, right, left = self._s, self._pencil.solver, self._pencil.adjoint.solver
         right.keep_recent(0)
         left.keep_recent(0)
+        if omega and not right.is_regular(-1j * omega):  # on a pole, a sample is all rounding
+            omega *= 1 + _SHARPEST
         X = right.solve_near(-1j * omega, s.B)
         G = self.samples[omega] = s.D - s.C @ X
         U, errors, Z = svd(G - r.D - r.C @ np.linalg.solve(1j * omega * np.eye(r.order) - r.A, r.B))
@@ -148,12 +150,15 @@ class Interpolant:
         return Model(replace(p, A=A, B=B, C=C, E=None), V, W)
 
     def _frequencies(self, *systems: Matrices) -> Array:
-        """Two grids, and the flanks of each resonance."""
+        """Two grids, and the flanks of each resonance, with no point right on a pole."""
         poles = np.concatenate([np.linalg.eigvals(r.A) for r in systems])
         width = np.maximum(np.abs(poles.real), _SHARPEST * np.abs(poles))
         flanks = np.concatenate([poles.imag - width, poles.imag + width])
         flanks = flanks[(flanks >= self._start) & (flanks <= self._band[1])]
-        return np.union1d(np.append(self._logarithmic, flanks), np.linspace(*self._band, _GRID)[1:])
+        omega = np.union1d(
+            np.append(self._logarithmic, flanks), np.linspace(*self._band, _GRID)[1:]
+        )
+        return omega[(np.abs(1j * omega[:, None] - poles) >= width / 2).all(axis=1)]
 
     def _floor(self, r: Matrices) -> float:
         """The gain below which errors are not measured against the gain at their frequency."""
@@ -172,7 +177,9 @@ class Interpolant:
             start = max(stop - _PANEL, 0)
             X[start:stop] -= z * (T[start:stop, stop:] @ X[stop:])
             for i in reversed(range(start, stop)):
-                X[i] = (X[i] - z * (T[i, i + 1 : stop] @ X[i + 1 : stop])) / (z * T[i, i] - 1)
+                pivots = z * T[i, i] - 1
+                X[i] -= z * (T[i, i + 1 : stop] @ X[i + 1 : stop])
+                X[i] /= np.where(pivots == 0, EPS, pivots)
         return np.asarray(r.D + (r.C @ Z @ X).reshape(len(r.C), len(omega), -1).swapaxes(0, 1))
 
 

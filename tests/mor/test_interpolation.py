@@ -48,6 +48,17 @@ def test_it_meets_its_tolerance_and_says_whether_it_is_stable(name):
     assert stable in (None, reduction.stable)
 
 
+@pytest.mark.parametrize("band", [(0.1, 10), (1, 5), (0, 2), (0, 399)])
+@pytest.mark.parametrize("stiffness", [[1.0], [1.0, 4, 9]])
+def test_undamped_poles_at_round_frequencies(stiffness, band):
+    ones = np.ones(len(stiffness))
+    s = mor.System.second_order(None, None, np.diag(stiffness), ones, ones)
+    reduction = mor.interpolation(s, band)
+    points = 1j * np.linspace(*band, 24)[1:-1]
+    assert kinds.error(reduction, points) <= 1e-4 * gains(response(s, points)).max()
+    assert reduction.converged
+
+
 def test_an_order_that_is_too_low_comes_with_a_warning_and_its_error():
     with pytest.warns(ls.AccuracyWarning, match="Allow a higher order"):
         reduction = mor.interpolation(heat_system(23, 0.0), (1, 1e4), order=3)
