@@ -158,7 +158,7 @@ class Interpolant:
         omega = np.union1d(
             np.append(self._logarithmic, flanks), np.linspace(*self._band, _GRID)[1:]
         )
-        return omega[(np.abs(1j * omega[:, None] - poles) >= width / 2).all(axis=1)]
+        return np.asarray(omega[(np.abs(1j * omega[:, None] - poles) >= width / 2).all(axis=1)])
 
     def _floor(self, r: Matrices) -> float:
         """The gain below which errors are not measured against the gain at their frequency."""
