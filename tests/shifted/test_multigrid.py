@@ -135,6 +135,22 @@ def test_a_singular_operator_is_found_out_without_factoring(factored):
     assert not factored
 
 
+@pytest.mark.parametrize("linear_solver", ["direct", "multigrid"])
+@pytest.mark.parametrize("wind", [0.0, 0.05])
+def test_adi_does_not_chase_the_null_mode_of_an_insulated_body(wind, linear_solver):
+    A, steps = grid(10, 9, 8, wind=wind), []
+    equation = gramian(A - sp.diags_array(A.sum(axis=1)), mass(10, 9, 8))
+    with pytest.raises(ls.SingularEquationError, match="λ = 0"):
+        ls.solve(equation, ls.ADI(linear_solver=linear_solver), callback=steps.append)
+    assert len(steps) < 80
+
+
+def test_adi_goes_on_where_an_eigenvalue_is_tiny_but_exact():
+    equation = gramian(sp.diags_array(-np.geomspace(2e-16, 1, 720)))
+    X = ls.solve(equation, "adi", rtol=1e-8).X
+    assert residual(equation, X) <= 1e-8
+
+
 def test_pyamg_is_imported_late_and_leaves_no_trace():
     script = """
 import sys, warnings, numpy as np, lowrank_sylv as ls

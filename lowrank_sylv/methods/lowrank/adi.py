@@ -11,7 +11,7 @@ from ...linalg.arrays import EPS
 from ...problem.compression import compress_factors
 from ...problem.monitor import Limits, Monitor
 from ...problem.problem import Problem
-from ...problem.residual import residual_factors
+from ...problem.residual import residual_factors, residual_norm
 from ...problem.solution import Iterate, Status
 from ...shifted.shifts import Shift
 from ...shifted.solver import SingularShift
@@ -21,6 +21,8 @@ from .adi_step import State
 from .method import NEGLIGIBLE, LowRankMethod, column_limit, out_of_reach
 
 _MARGIN = 0.4  # the share of the tolerance for the iteration, and as much for inexact solves
+_NO_GAP = 16 * EPS  # an α + β below this share of the spectra is aimed at eigenvalues that clash
+_PARTED = 2  # a true residual so far above the recurrence's is rounding, which no step removes
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ def _iterate(state: State, monitor: Monitor, limit: int) -> int:
     """Step until the residual is met. Returns how many of the parts make the best iterate."""
     aim = max(_MARGIN * monitor.rtol, EPS)
     best, least = len(state.parts), state.residual()
+    no_gap = _NO_GAP * (state.left.scale + state.right.scale)
+    doubtful, claimed = 0, np.inf
     for alpha, beta in schedule(state, aim / (least or 1.0)):
         try:
             state.step(alpha, beta)
@@ -98,6 +102,13 @@ def _iterate(state: State, monitor: Monitor, limit: int) -> int:
             best, least = len(state.parts), residual
         if monitor.record(residual, state.columns) or residual <= aim:
             break
+        if abs(alpha + beta) > no_gap:
+            claimed = np.inf
+        else:  # on a singular equation such steps can seem to gain, hundreds of times in a row
+            doubtful, claimed = doubtful + 1, min(claimed, residual)
+            if doubtful.bit_count() == 1 and _true_residual(state) > _PARTED * claimed:
+                monitor.give_up(Status.STAGNATED)
+                break
         if too_wide := state.columns > 2 * limit:
             state.merge()
             best, least = 1, residual
@@ -106,3 +117,8 @@ def _iterate(state: State, monitor: Monitor, limit: int) -> int:
             monitor.give_up(Status.MAX_RANK)
             break
     return best
+
+
+def _true_residual(state: State) -> float:
+    """It costs as much as many steps, so it is taken after 1, 2, 4, … doubtful ones."""
+    return residual_norm(state.problem, total(*state.parts)) / state.problem.norm_C
