@@ -81,18 +81,20 @@ class LowRank:
 
     def __matmul__(self, other: Any) -> Any:
         """A product with a `LowRank` is a `LowRank`, and any other is an array."""
-        other = _operand(other)
-        if other.shape[:1] != self.shape[1:]:
-            raise _mismatch(self, other)
+        with self._space.together():
+            other = _operand(other)
+            if other.shape[:1] != self.shape[1:]:
+                raise _mismatch(self, other)
         if isinstance(other, LowRank):
             core = self.core @ self._space.inner(self.V, other.U) @ other.core
             return self._with(self.U, other.V, core)
         return self.U @ (self.core @ self._space.sum(herm(self.V) @ other))
 
     def __rmatmul__(self, other: Any) -> Any:
-        other = _operand(other)
-        if other.shape[-1:] != self.shape[:1]:
-            raise _mismatch(other, self)
+        with self._space.together():
+            other = _operand(other)
+            if other.shape[-1:] != self.shape[:1]:
+                raise _mismatch(other, self)
         return (self._space.sum(other @ self.U) @ self.core) @ herm(self.V)
 
     def toarray(self) -> Array:
@@ -115,7 +117,9 @@ class LowRank:
 
         Its factors are orthonormal, and its core is diagonal.
         """
-        require_number("rtol", rtol, 0)
+        with self._space.together():
+            require_number("rtol", rtol, 0)
+            self._space.require_same("rtol", rtol)
         X, e = orthonormal(self)
         U, s, V = self._space.agreed(svd(X.core, hermitian=X.U is X.V and is_hermitian(X.core)))
         dropped = tails(s)
@@ -202,7 +206,10 @@ def in_space(name: str, X: Matrix, space: TallSpace) -> Matrix:
     if norm((core := space.agreed(X.core)) - X.core) > _SAME_CORE * norm(core):
         raise InputError(f"The core of {name} must be the same on all ranks.")
     U, V = (same_kind(W, space) for W in (X.U, X.V))
-    return unchecked(U, V if space.max(X.V is not X.U) else U, core, space)
+    if not space.max(X.V is not X.U):
+        return unchecked(U, U, core, space)
+    # Methods branch on whether V is U, so that must hold on all ranks or on none.
+    return unchecked(U, V.copy() if V is U else V, core, space)
 
 
 def same_kind(W: Array, space: TallSpace) -> Array:

@@ -80,6 +80,25 @@ def test_one_rank_may_be_alone_with_complex_or_untied_factors():
     assert residual(serial, whole(ls.solve(petsc.lyapunov(mat(A), (W, U))).X)) <= 1e-9
 
 
+@pytest.mark.parametrize("method", ["adi", "adaptive"])
+def test_one_rank_may_be_alone_in_giving_one_array_for_both_factors(method):
+    serial = ls.Lyapunov(A, ls.LowRank(whole(W := on_last(U, -U)), B))
+    assert residual(serial, whole(ls.solve(petsc.lyapunov(mat(A), (W, U)), method).X)) <= 1e-9
+
+
+def test_bad_arguments_to_the_solution():
+    X, V = ls.solve(spread(SERIAL)).X, on_last(U[1:], U)
+    with pytest.raises(ls.InputError, match="Cannot multiply"):
+        X @ V
+    with pytest.raises(ls.InputError, match="Cannot multiply"):
+        V.T @ X
+    with pytest.raises(ls.InputError, match="rtol must be a finite"):
+        X.truncate(on_last(-1.0, 0.1))
+    if COMM.size > 1:
+        with pytest.raises(ls.InputError, match="rtol must be the same"):
+            X.truncate(on_last(1e-6, 0.1))
+
+
 @pytest.mark.parametrize(
     "bad, message",
     [
