@@ -17,6 +17,7 @@ from ..problem.problem import Posed
 from ..problem.regrouping import Regrouping
 from ..tall.space import TallSpace
 from .crosses import crosses, largest_link, whole
+from .diagonal import Diagonal
 from .probes import probes, smoothen
 
 _DIGITS = 4  # that GMRES is to gain on the model: enough to get past its slow start
@@ -24,7 +25,8 @@ _STEPS = 150  # on the model, past the plateau of high contrast; beyond, the rat
 _CLEARLY = 1.2  # a candidate must be this much quicker for each one that keeps more structure
 _ONE_TERM = 0.75  # one term needs one pole, and cannot be singular where the model does not look
 _TWO_SIDED = 2.0  # an L that does not keep X Hermitian needs a second basis
-_WORTH_CHANGING = 2.0  # and this much quicker than the user's L to be worth starting again
+_WRONG_SIGN = 4.0  # an indefinite L for a definite operator does far worse than on the model
+_WORTH_CHANGING = 2.0  # a found L must be this much quicker than the user's to start again
 
 
 class Found(NamedTuple):
@@ -44,10 +46,12 @@ def search(operator: TermOperator) -> Found:
         return Found([L], is_better=L.weights[0].shape[1] == 2)
     with one_thread_pool():
         model = _Model(links, smoothen(left, right, W, operator), operator.space)
+        diagonal = Diagonal(links)
         ranked: list[tuple[float, Regrouping]] = []
         for L in crosses(links, left, right):
             penalty = _ONE_TERM if L.is_one_term else _CLEARLY ** len(ranked)
             penalty *= _TWO_SIDED if operator.one_sided and not L.one_sided else 1.0
+            penalty *= _WRONG_SIGN if diagonal.opposes(L) else 1.0
             most = min([_STEPS, *(steps / penalty for steps, _ in ranked)])
             ranked.append((penalty * model.steps(model.split(L), most), L))
         ranked.sort(key=lambda entry: entry[0])
