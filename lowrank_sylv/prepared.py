@@ -10,9 +10,9 @@ from .linalg.machine import one_thread_pool
 from .methods.auto import automatic, named
 from .methods.lowrank import adi
 from .methods.method import Method
-from .problem.equations import Equation, require_equation
 from .problem.route import Routes
 from .problem.solution import Solution
+from .problem.statement import Equation, require_equation
 from .shifted.choice import SolverOption
 from .shifted.pencil import Pencil
 from .shifted.shifts import Shift

@@ -14,8 +14,8 @@ from .linalg.lock import Lock
 from .methods.dense.custom import DenseSolver
 from .methods.method import Method
 from .prepared import Prepared
-from .problem.equations import Equation, require_equation, snapshot, unknown
 from .problem.solution import Progress, Solution, Status
+from .problem.statement import Equation, require_equation, snapshot, unknown
 from .tall.lowrank import Matrix, space_of
 from .tall.space import LOCAL, TallSpace
 

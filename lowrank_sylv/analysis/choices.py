@@ -6,9 +6,9 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from ..linalg.lazy import lazy
-from ..problem.equations import Equation, factor_names, stated
 from ..problem.route import Routes
 from ..problem.scaling import ranging
+from ..problem.statement import Equation, factor_names, stated
 from ..problem.transform import IDENTITY, Transform
 from ..shifted.choice import SolverOption
 from .phases import turning

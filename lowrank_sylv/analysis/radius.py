@@ -16,8 +16,8 @@ from ..methods.dense.schur import SchurSplitting
 from ..methods.dense.splitting import Splitting
 from ..methods.lowrank.adaptive import ResidualDriven
 from ..methods.lowrank.projected import Approximation, Projection
-from ..problem.equations import Equation, require_equation
 from ..problem.problem import Problem, flipped
+from ..problem.statement import Equation, require_equation
 from ..shifted.pencil import Pencil
 from ..shifted.solver import SingularShift
 from ..tall.lowrank import space_of, unchecked

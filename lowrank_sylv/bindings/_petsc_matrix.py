@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from ..linalg.arrays import Array
 from ..linalg.lazy import lazy
-from ..linalg.operators import SYMMETRIC
 from ..linalg.spread import Spread
+from ..linalg.structure import SYMMETRIC
 from ..shifted.pencil import Pencil
 from ..shifted.solver import ShiftedSolver
 from ._petsc_halo import Halo

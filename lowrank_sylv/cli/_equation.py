@@ -8,7 +8,8 @@ from ..errors import InputError
 from ..io.parts import IDENTITY, Matrix, Variables, check_roles, fitted, orient, require_length
 from ..linalg.arrays import herm
 from ..linalg.checks import as_array, require_shape
-from ..problem.equations import Equation, Lyapunov, MultiTerm, SplitEquation, Stein, Sylvester
+from ..problem.equations import Lyapunov, MultiTerm, Stein, Sylvester
+from ..problem.statement import Equation, SplitEquation
 from ..tall.lowrank import LowRank
 from ._model import add_model_arguments, complete, source
 

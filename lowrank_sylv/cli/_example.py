@@ -9,7 +9,8 @@ from typing import Any
 from .. import gallery
 from ..errors import InputError
 from ..io.parts import Variables, pair_variables, write_stored
-from ..problem.equations import Equation, MultiTerm, Sylvester
+from ..problem.equations import MultiTerm, Sylvester
+from ..problem.statement import Equation
 from ._equation import formula
 from ._outputs import check_outputs
 from ._report import Exit, Report

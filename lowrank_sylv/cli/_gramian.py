@@ -8,8 +8,9 @@ from ..linalg.arrays import Array, herm
 from ..linalg.operators import is_matrix
 from ..mor import System
 from ..mor.support import Unstable, is_descriptor, is_stable
-from ..problem.equations import SplitEquation, Stein
+from ..problem.equations import Stein
 from ..problem.solution import Solution
+from ..problem.statement import SplitEquation
 from ..tall.lowrank import LowRank
 from ._report import complain
 

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..io.parts import IDENTITY, Matrix, matrices, method_name
 from ..linalg.arrays import EPS, herm
 from ..prepared import automatic_methods
-from ..problem.equations import Equation
+from ..problem.statement import Equation
 from ..tall.lowrank import LowRank
 from ._equation import EQUATIONS_HELP, GRAMIANS, add_equation_arguments, as_equation, formula
 from ._kind import DESCRIPTOR, describe_system

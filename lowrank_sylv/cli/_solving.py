@@ -18,8 +18,8 @@ from ..io import read_solution, write_solution
 from ..io.parts import method_name
 from ..methods.auto import METHODS
 from ..prepared import automatic_methods
-from ..problem.equations import Equation, SplitEquation
 from ..problem.solution import Solution, Status
+from ..problem.statement import Equation, SplitEquation
 from ..solving import solve
 from ..tall.lowrank import LowRank
 from ._equation import GRAMIANS, formula

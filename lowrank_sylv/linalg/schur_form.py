@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from .arrays import Array, herm, hermitian_part, norm
 from .balancing import symmetrizer, times
 from .lazy import lazy
-from .operators import Factored, Operator, apply, bandwidth, dense
+from .operators import Factored, Operator, apply, dense
 from .schur import UNLOCKED, eigenvalues, schur
+from .structure import bandwidth
 from .triangular import Triangular
 
 _DEFINITE = 1e-10  # the share of its diagonal entry that a Cholesky pivot of E must keep

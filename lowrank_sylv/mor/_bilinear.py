@@ -10,7 +10,8 @@ from ..linalg.arrays import EPS, Array, scaled
 from ..linalg.operators import apply
 from ..linalg.svd import svd
 from ..problem.solution import Solution, Status
-from ..tall.lowrank import LowRank, orthonormal, space_of
+from ..tall.forms import orthonormal
+from ..tall.lowrank import LowRank, space_of
 from ._hammarling import Roots
 from ._matrices import Matrices, coupling, dual, is_small, prepare
 from ._radius import is_proven_weak, radius, too_strong

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from ..linalg.arrays import EPS, Array, column_norms, herm, norm
-from ..linalg.operators import dense, symmetry
+from ..linalg.operators import dense
 from ..linalg.schur import schur
+from ..linalg.structure import symmetry
 from ..linalg.triangular import Triangular, solve_sylvester
 from ._matrices import Matrices
 

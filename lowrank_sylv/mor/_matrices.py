@@ -13,7 +13,8 @@ from ..linalg.checks import as_array, describe, require_shape
 from ..linalg.operators import Operator, adjoint, dense, is_matrix
 from ..linalg.spread import Spread
 from ..prepared import Prepared
-from ..problem.equations import Lyapunov, SplitEquation
+from ..problem.equations import Lyapunov
+from ..problem.statement import SplitEquation
 from ..shifted.choice import SolverOption, require_solver
 from ..shifted.pencil import Pencil
 from ..tall.lowrank import LowRank, same_kind

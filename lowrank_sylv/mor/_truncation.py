@@ -17,7 +17,8 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..linalg.arrays import EPS, Array, herm
-from ..linalg.operators import apply, bandwidth
+from ..linalg.operators import apply
+from ..linalg.structure import bandwidth
 from ..shifted.solver import NARROW
 from ..tall.space import TallSpace
 from ._gramians import Gramians

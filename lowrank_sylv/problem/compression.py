@@ -15,15 +15,8 @@ from ..linalg.least_squares import Triplets, refits
 from ..linalg.machine import make_room
 from ..linalg.operators import Operator, apply, project, sandwich
 from ..linalg.svd import svd, tails
-from ..tall.lowrank import (
-    LowRank,
-    as_dense,
-    as_lowrank,
-    is_hermitian,
-    orthonormal,
-    space_of,
-    unchecked,
-)
+from ..tall.forms import is_hermitian, orthonormal
+from ..tall.lowrank import LowRank, as_dense, as_lowrank, space_of, unchecked
 from .monitor import LABORED, Monitor
 from .problem import Problem
 from .residual import residual_norm

@@ -9,17 +9,8 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.arrays import EPS, norm, peak_exponent, scaled, size_exponent
 from ..linalg.lazy import lazy
-from ..tall.lowrank import (
-    LowRank,
-    Matrix,
-    conjugate_transpose,
-    core_of,
-    in_range,
-    in_space,
-    is_hermitian,
-    orthonormal,
-    with_core,
-)
+from ..tall.forms import in_range, is_hermitian, orthonormal
+from ..tall.lowrank import LowRank, Matrix, conjugate_transpose, core_of, in_space, with_core
 from .operator import SplitOperator, TermOperator
 from .transform import IDENTITY, Transform
 

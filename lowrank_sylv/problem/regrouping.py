@@ -7,7 +7,7 @@ import numpy as np
 from ..linalg.arrays import Array, herm
 from ..linalg.combinations import explicit
 from ..linalg.lazy import lazy
-from ..linalg.operators import factored_if_thin
+from ..linalg.structure import factored_if_thin
 from .links import ROUNDING, Links, Span
 from .operator import Factors, SplitOperator, TermOperator
 from .transform import Transform

@@ -24,7 +24,8 @@ import scipy.sparse as sp
 
 from ..linalg.arrays import EPS, Array, column_norms, herm, hermitian_part, norm
 from ..linalg.operators import Factored, Operator, apply, dense, row_block
-from ..tall.lowrank import LowRank, Matrix, as_dense, as_lowrank, is_hermitian, unchecked
+from ..tall.forms import is_hermitian
+from ..tall.lowrank import LowRank, Matrix, as_dense, as_lowrank, unchecked
 from ..tall.space import TallSpace
 from .problem import Posed
 

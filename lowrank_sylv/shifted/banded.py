@@ -9,7 +9,7 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..linalg.arrays import Array
-from ..linalg.operators import bandwidth
+from ..linalg.structure import bandwidth
 from .solver import NARROW
 
 Solve: TypeAlias = Callable[..., Array]  # of a block, and perhaps ``adjoint=True``

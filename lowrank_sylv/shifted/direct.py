@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from ..errors import InputError
 from ..linalg.lazy import lazy
 from ..linalg.machine import has_spare_thread, memory, require_memory
-from ..linalg.operators import MADE_DENSE, Operator, dense, is_matrix, symmetry
+from ..linalg.operators import MADE_DENSE, Operator, dense, is_matrix
+from ..linalg.structure import symmetry
 from .banded import Band, dense_lu
 from .banded import Solve as Solve
 from .solver import BlockSolve, ShiftedSolver

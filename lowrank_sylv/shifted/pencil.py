@@ -16,10 +16,10 @@ from ..linalg.operators import (
     identity_like,
     magnitude,
     required_adjoint,
-    symmetry,
 )
 from ..linalg.schur_form import SchurForm, schur_form
 from ..linalg.spread import Spread
+from ..linalg.structure import symmetry
 from ..tall.space import LOCAL, TallSpace
 from .choice import SolverOption, choose
 from .solver import ShiftedSolver, plain

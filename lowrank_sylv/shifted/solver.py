@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..linalg.arrays import Array
 from ..linalg.lazy import lazy
-from ..linalg.operators import bandwidth
+from ..linalg.structure import bandwidth
 from .fill import Fill
 
 if TYPE_CHECKING:

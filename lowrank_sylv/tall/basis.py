@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from ..linalg.arrays import Array, herm, inner, random_signs
 from ..linalg.dependence import dependence
 from ..linalg.lazy import lazy
-from ..linalg.operators import Factored, Operator, adjoint, apply, dense, project, symmetry
+from ..linalg.operators import Factored, Operator, adjoint, apply, dense, project
+from ..linalg.structure import symmetry
 from .orthogonal import extend
 from .space import TallSpace
 from .stack import Stack

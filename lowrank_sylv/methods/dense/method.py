@@ -11,10 +11,10 @@ from ...linalg.arrays import EPS, Array, norm
 from ...linalg.machine import one_thread_pool, require_memory
 from ...problem.clash import Clash
 from ...problem.compression import compress_dense
-from ...problem.equations import Equation, routes, unknown
 from ...problem.monitor import Limits, Monitor
 from ...problem.problem import Problem, flipped
 from ...problem.solution import Iterate
+from ...problem.statement import Equation, routes, unknown
 from ...tall.lowrank import LowRank, Matrix, as_dense, conjugate_transpose
 from ..method import Method
 from .coordinates import is_thin, keeps_sparse, splitting

@@ -19,7 +19,8 @@ from ...problem.problem import Problem
 from ...problem.solution import Iterate, Status
 from ...shifted.pencil import Pencil
 from ...tall.band import BandBasis
-from ...tall.lowrank import LowRank, as_lowrank, columns, is_hermitian, unchecked
+from ...tall.forms import is_hermitian
+from ...tall.lowrank import LowRank, as_lowrank, columns, unchecked
 from .method import NEGLIGIBLE, LowRankMethod, column_limit
 
 Bases: TypeAlias = list[BandBasis]  # the left and the right one, or one for both
