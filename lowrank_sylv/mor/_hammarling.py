@@ -15,6 +15,8 @@ from ..linalg.schur import schur
 from ..linalg.structure import symmetry
 from ..linalg.triangular import Triangular, solve_sylvester
 from ._matrices import Matrices
+from ._stiff import middle_shift
+from ._transform import mass
 
 _NOTHING = 1e-140  # a row of a normalized B below this would underflow in its square
 _NEGLIGIBLE = 1e-3 * EPS  # the share of a factor that a column must have to be kept
@@ -40,12 +42,13 @@ class Modes:
     def __init__(self, s: Matrices) -> None:
         self._s = s
         A = dense(s.A) if s.E is None else np.linalg.solve(dense(s.E), dense(s.A))
-        if symmetry(A) == 1:
-            values, Z = np.linalg.eigh(A)
-            T = np.diag(values)
-        else:
-            T, Z = schur(A)
-        self.T, self.Z = scipy.linalg.rsf2csf(T, Z) if T.diagonal(-1).any() else (T, Z)
+        self.T, self.Z = _triangular_form(A)
+        self._shift = middle_shift(s, self.T.diagonal())
+        if self._shift:
+            E, I = dense(mass(s)), np.eye(s.order)
+            self._K = dense(s.A) - self._shift * E
+            M, self.Z = _triangular_form(np.linalg.solve(self._K, E))
+            self.T = scipy.linalg.solve_triangular(M, I) + self._shift * I
         self.poles, self.size = self.T.diagonal().copy(), float(np.linalg.norm(A, 1))
 
     def roots(self) -> Roots:
@@ -53,17 +56,23 @@ class Modes:
         s, Z = self._s, self.Z
         damping = np.maximum(np.abs(self.poles.real), EPS**2 * self.size)
         T = self.T - np.diag(self.poles.real + damping)
-        B = s.B if s.E is None else np.linalg.solve(dense(s.E), s.B)
+        if self._shift:  # E⁻¹ is Z (T − σ) Zᴴ K⁻¹, in which the fast modes do not swamp the slow
+            divisor, M = self._K, self.T - self._shift * np.eye(s.order)
+            B, left = M @ (herm(Z) @ np.linalg.solve(divisor, s.B)), Z @ herm(M)
+        else:
+            divisor, left = s.E, Z
+            B = herm(Z) @ (s.B if s.E is None else np.linalg.solve(dense(s.E), s.B))
         S = _factor(T, Z, B)
-        R = _factor(herm(T)[::-1, ::-1], Z[:, ::-1], herm(s.C))
+        R = _factor(herm(T)[::-1, ::-1], left[:, ::-1], herm(s.C @ Z)[::-1])
         if all(M is None or M.dtype.kind != "c" for M in (s.A, s.B, s.C, s.E)):
             S, R = _real(S), _real(R)
         # A change Δ of E⁻¹A changes the squared H2 norm by 2 tr(Δ P Q).
-        h2 = norm(s.C @ S)
+        h2, Y = norm(s.C @ S), R
+        if divisor is not None:
+            R = np.linalg.solve(herm(dense(divisor)), R)
+            Y = herm(mass(s)) @ R if self._shift else Y
         with np.errstate(all="ignore"):
-            doubt = h2 and EPS * self.size * norm(S @ (herm(S) @ R / h2) @ herm(R)) / h2
-        if s.E is not None:
-            R = np.linalg.solve(herm(dense(s.E)), R)
+            doubt = h2 and EPS * self.size * norm(S @ (herm(S) @ Y / h2) @ herm(Y)) / h2
         return Roots(S, R, EPS * self.size / damping.min(), doubt=doubt)
 
     def resolvent(self, omega: Array, B: Array, *, adjoint: bool = False) -> Array:
@@ -76,9 +85,18 @@ class Modes:
         return np.asarray((Z @ X).reshape(len(T), len(omega), -1).swapaxes(0, 1))
 
 
+def _triangular_form(A: Array) -> tuple[Array, Array]:
+    if symmetry(A) == 1:
+        values, Z = np.linalg.eigh(A)
+        return np.diag(values), Z
+    T, Z = schur(A)
+    return scipy.linalg.rsf2csf(T, Z) if T.diagonal(-1).any() else (T, Z)
+
+
 def _factor(T: Array, Z: Array, B: Array) -> Array:
+    """Z U, for the factor U of the Gramian of T and B."""
     size = norm(B) or 1.0
-    B = herm(Z) @ (B / size)
+    B = B / size
     if B.shape[1] > len(B):
         B = herm(np.linalg.qr(herm(B), mode="r"))
     dtype = np.result_type(T, B)

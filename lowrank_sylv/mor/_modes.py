@@ -14,6 +14,8 @@ from ..shifted.pencil import Pencil
 from ..shifted.solver import plain
 from ._discrete import on_circle
 from ._matrices import Matrices
+from ._stability import instability, poles
+from ._stiff import middle_shift
 from ._transform import mass
 
 _SAFETY = 10  # times the estimate of an eigenvalue's error
@@ -38,7 +40,10 @@ def growth(values: Array, discrete: bool) -> Array:
 def all_modes(s: Matrices, discrete: bool) -> tuple[Array, Array]:
     """Those of a small system."""
     I = np.eye(s.order)
-    return _select(s, I, I if s.E is None else herm(np.linalg.inv(dense(s.E))), discrete)
+    V, W = _select(s, I, I if s.E is None else herm(np.linalg.inv(dense(s.E))), discrete)
+    if V.size and not discrete and middle_shift(s, p := poles(s)) and not instability(s, p):
+        return V[:, :0], W[:, :0]  # they were slow modes, lost beside the fast ones
+    return V, W
 
 
 def modes_near(s: Matrices, point: complex, discrete: bool) -> tuple[Array, Array]:

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linalg.arrays import EPS, Array, herm
-from ..linalg.operators import apply
+from ..errors import InputError
+from ..linalg.arrays import EPS, Array, herm, norm
+from ..linalg.operators import apply, dense
 from ..tall.space import LOCAL
-from ._matrices import Matrices, coupling, fits_densely, pencil_of
+from ._matrices import Matrices, coupling, fits_densely, is_small, pencil_of
 from ._modes import growth
 from ._response import response
 from ._scaling import in_units
@@ -20,6 +21,7 @@ _SAFETY = 4.0  # on a change that is measured at a few frequencies, or estimated
 _ORDER = 40  # of the model whose poles tell where to compare two responses
 _TELLING = 1e-8  # a state with a smaller share of σ₁ may have a pole that is noise
 _BROKEN = 1e-2  # a change by this share of the gain may be any size between the frequencies
+_JOLT = 100 * EPS  # a relative change of A that a gain must withstand to be more than rounding
 _GRID, _RESONANCES = 4, 2  # the frequencies of that comparison
 
 
@@ -34,7 +36,25 @@ def slack(s: Matrices, part: StablePart) -> float:
     equivalent = response(inner, *at) + (response(kept, *at) if kept.order else 0)
     G = response(s, *at)
     change, gain = (np.linalg.norm(M, 2, axis=(1, 2)).max() for M in (G - equivalent, G))
-    return _SAFETY * float(change) if change <= _BROKEN * gain else math.inf
+    if not change <= _BROKEN * gain:
+        return math.inf
+    if kept.order and is_small(s):
+        change = max(change, _static_change(s, (inner, kept), at[1], gain))
+    return _SAFETY * float(change)
+
+
+def _static_change(
+    s: Matrices, parts: tuple[Matrices, ...], dt: float | None, gain: float
+) -> float:
+    """That at ω = 0, where slow modes that are kept show most. Zero for an integrator."""
+    rounding = 1 + _JOLT * np.random.default_rng(0).standard_normal(s.A.shape)
+    systems = s, replace(s, A=dense(s.A) * rounding), *parts
+    try:
+        G, jolted, *terms = (response(t, np.zeros(1), dt)[0] for t in systems)
+    except InputError:
+        return 0.0
+    change = float(np.linalg.norm(G - sum(terms), 2))
+    return change if norm(G - jolted) < _BROKEN * min(change, max(norm(G), gain)) else 0.0
 
 
 def restored(part: StablePart, t: Truncation, match_dc: bool, slack: float) -> Truncation:

@@ -9,6 +9,7 @@ from ..linalg.operators import dense
 from ._matrices import Matrices
 from ._radius import is_proven_weak, radius
 from ._scaling import equilibration, in_units
+from ._stiff import middle_shift
 
 ROUNDING = 4 * EPS  # the relative change of the entries by which an eigenvalue is uncertain
 _DOUBT = 1e3 * EPS  # the share of the spectrum's size within which a real part gets a second look
@@ -48,18 +49,20 @@ def instability(s: Matrices, values: Array) -> str | None:
     if value.real < -_DOUBT * size:
         return None
     if value.real <= _DOUBT * size:
-        values, errors = _refined_poles(s)
+        values, errors = _refined_poles(s, middle_shift(s, values))
         i = (values.real + errors).argmax()
         return None if values[i].real < -errors[i] else in_words(values[i], errors[i])
     hint = "; all lie in the unit circle, so the model may be in discrete time" * bool(size < 1)
     return in_words(value, 0.0) + hint
 
 
-def _refined_poles(s: Matrices) -> tuple[Array, Array]:
+def _refined_poles(s: Matrices, shift: float) -> tuple[Array, Array]:
     """The poles, each with its uncertainty. A slow pole of a stiff system may have little."""
     A, E = dense(s.A), np.eye(s.order) if s.E is None else dense(s.E)
-    values, Y, X = scipy.linalg.eig(np.linalg.solve(E, A), left=True)
-    Y, size = np.linalg.solve(herm(E), Y).conj(), np.abs(values).max()
+    divisor, other = (A - shift * E, E) if shift else (E, A)
+    values, Y, X = scipy.linalg.eig(np.linalg.solve(divisor, other), left=True)
+    values = shift + 1 / values if shift else values
+    Y, size = np.linalg.solve(herm(divisor), Y).conj(), np.abs(values).max()
     with np.errstate(all="ignore"):
         overlaps = (Y * (E @ X)).sum(axis=0)
         refined = (Y * (A @ X)).sum(axis=0) / overlaps

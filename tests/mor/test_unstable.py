@@ -143,3 +143,15 @@ def test_modes_that_rounding_has_mixed_with_the_others_get_no_false_bound(data, 
         assert "cannot be separated from the others. mor.interpolation" in str(refusal)
     else:
         assert error(reduction, 1j * np.geomspace(0.1, 1e5, 20)) <= reduction.error_bound
+
+
+@pytest.mark.filterwarnings("ignore::lowrank_sylv.AccuracyWarning")
+def test_slow_modes_that_are_kept_count_in_the_bound_at_zero(data):
+    parts = scipy.io.loadmat(data / "descriptor" / "peec.mat")
+    s = kinds.system((parts["A"], parts["B"].toarray(), parts["C"].toarray(), parts["E"]))
+    try:
+        reduction = mor.balanced_truncation(s, 146, keep_unstable=True)
+    except ls.InputError as refusal:
+        assert "cannot be separated" in str(refusal)
+    else:
+        assert error(reduction, [0j, 2.6091842j]) <= (reduction.error_bound or np.inf)
