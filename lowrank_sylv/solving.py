@@ -16,6 +16,7 @@ from .methods.method import Method
 from .prepared import Prepared
 from .problem.solution import Progress, Solution, Status
 from .problem.statement import Equation, require_equation, snapshot, unknown
+from .shifted.superlu import lasting
 from .tall.lowrank import Matrix, space_of
 from .tall.space import LOCAL, TallSpace
 
@@ -165,7 +166,11 @@ class Solver:
             if not isinstance(adjoint, bool | np.bool_):
                 raise InputError(f"adjoint must be True or False, not {adjoint!r}.")
             options = _checked(equation, rtol, maxiter, max_rank, x0) | {"adjoint": bool(adjoint)}
-            return _solve(prepared, unknown(equation, "C", C), options, callback, progress, throw)
+            C, before = unknown(equation, "C", C), lasting.set(True)
+            try:
+                return _solve(prepared, C, options, callback, progress, throw)
+            finally:
+                lasting.reset(before)
 
 
 def _checked(equation: Equation, rtol: Any, maxiter: Any, max_rank: Any, x0: Any) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from ..linalg.structure import symmetry
 from .banded import Band, dense_lu
 from .banded import Solve as Solve
 from .solver import BlockSolve, ShiftedSolver
-from .superlu import SuperLU
+from .superlu import SuperLU, lasting
 
 if TYPE_CHECKING:
     from .pencil import Pencil
@@ -70,7 +70,12 @@ class DirectSolver(ShiftedSolver):
         super().prepare(shifts)
 
     def _may_share(self, new: list[complex]) -> bool:
-        if self.pencil.n < _SIDE_BY_SIDE or not self.fill or not has_spare_thread():
+        if (
+            self.pencil.n < _SIDE_BY_SIDE
+            or lasting.get()
+            or not self.fill
+            or not has_spare_thread()
+        ):
             return False
         room = min(map(self.capacity, new)) >= 2 * (len(new) + len(self.shifts))
         return room and self._direct.is_reentrant

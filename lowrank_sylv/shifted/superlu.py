@@ -3,6 +3,7 @@
 import threading
 import weakref
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -18,20 +19,31 @@ _PIVOT_THRESHOLD = 1e-3  # a diagonal pivot is then refused only if it is this s
 _WIDE_PANELS = 300_000  # the entries from which SuperLU gains by wider panels
 _SHARED = 2_000_000  # entries of the factors times columns, from which a second thread pays
 
+_dropped: list[Any] = []  # the main thread's factors, which it has yet to free
+
+# Whether factors may outlive the user's call. No thread is then started just to be faster.
+lasting = ContextVar("lasting", default=False)
+
 
 class SuperLU:
     """Solves with K, or with ``adjoint=True`` with its conjugate transpose.
 
-    SciPy frees the factors only in the thread that made them. So that is a thread of their own,
-    which lasts as long as this object.
+    SciPy frees the factors only in the thread that made them. Any but the main thread may end
+    first, so it has them made by a keeper, which sleeps for as long as this object lasts.
     """
 
     def __init__(self, K: Any) -> None:
-        K, made, dropped = _canonical(K), Future[None](), threading.Lock()
         self._held: list[Any] = []
+        if threading.current_thread() is threading.main_thread():
+            _give_up(self._held)
+            self._held.append(_factor(_canonical(K)))
+            weakref.finalize(self, _give_up, self._held).atexit = False
+            return
+        made, dropped = Future[None](), threading.Lock()
         dropped.acquire()
-        keeper = threading.Thread(target=_keep, args=([K], self._held, made, dropped), daemon=True)
-        weakref.finalize(self, _dismiss, keeper, dropped).atexit = False
+        arguments = [_canonical(K)], self._held, made, dropped
+        keeper = threading.Thread(target=_keep, args=arguments, daemon=True)
+        weakref.finalize(self, _dismiss, keeper, dropped)
         keeper.start()
         made.result()
 
@@ -46,6 +58,13 @@ class SuperLU:
             first = thread.submit(solve, b[:, :half])
             second = solve(b[:, half:])
             return np.vstack([first.result().T, second.T]).T
+
+
+def _give_up(held: list[Any]) -> None:
+    _dropped.extend(held)
+    held.clear()
+    if threading.current_thread() is threading.main_thread():
+        _dropped.clear()
 
 
 def _keep(given: list[Any], held: list[Any], made: Future[None], dropped: Any) -> None:

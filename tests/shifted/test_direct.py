@@ -1,5 +1,7 @@
 """The built-in sparse solvers, CHOLMOD, and a user's own."""
 
+import os
+import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -128,7 +130,8 @@ def test_terms_as_operators_and_as_factors(method):
     check(equation, ls.solve(equation, method), 1e-9)
 
 
-def test_factors_are_freed_by_the_thread_that_made_them(monkeypatch):
+@pytest.mark.parametrize("made_here", [False, True])
+def test_factors_are_freed_by_the_thread_that_made_them(monkeypatch, made_here):
     """SciPy leaks them otherwise."""
     made, freed, threads = [], [], threading.active_count()
 
@@ -144,7 +147,12 @@ def test_factors_are_freed_by_the_thread_that_made_them(monkeypatch):
     monkeypatch.setattr(superlu, "splu", Factors)
     equation = gallery.convection_diffusion(40)
     with ls.prepare(equation, "adi") as solver, ThreadPoolExecutor(1) as other:
-        check(equation, other.submit(solver.solve, equation.C).result(), 1e-9)
+        if made_here:
+            solver.solve(equation.C)
+            other.submit(solver.close).result()
+            ls.solve(equation, "adi")
+        else:
+            check(equation, other.submit(solver.solve, equation.C).result(), 1e-9)
     assert made
     assert freed == [True] * len(made)
     assert threading.active_count() == threads
@@ -163,3 +171,24 @@ def test_two_threads_factor_and_solve_side_by_side(monkeypatch, factored, field)
                 x = solver.solve(shift, b)
                 assert np.linalg.norm(M @ x + shift * x - b) <= 1e-10 * np.linalg.norm(b)
     assert len(factored) == len(shifts)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_open_solvers_trouble_neither_a_fork_nor_the_exit():
+    code = """if True:
+        import os, sys, threading, lowrank_sylv as ls
+        sys.modules["sksparse"] = None
+        ls.shifted.direct.has_spare_thread = lambda: True
+        equation = ls.gallery.convection_diffusion(60, velocity=0)
+        (solver := ls.prepare(equation)).solve(equation.C)
+        assert threading.active_count() == 1
+        if not (child := os.fork()):
+            sys.exit(solver.solve(equation.C).residual > 1e-9)
+        assert os.waitpid(child, 0)[1] == 0
+        other = ls.prepare(equation)
+        (thread := threading.Thread(target=other.solve, args=[equation.C])).start()
+        thread.join()
+    """
+    command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", code]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert (result.returncode, result.stderr) == (0, "")
