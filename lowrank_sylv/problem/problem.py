@@ -41,7 +41,7 @@ class Posed(Generic[Op]):
             e += more
         if isinstance(C, LowRank):
             C, more = orthonormal(C, one_basis=operator.one_sided)
-            peak = size_exponent(C.core)
+            peak = operator.space.agreed(size_exponent(C.core))
             C, e = with_core(C, scaled(C.core, -peak)), e + more + peak
         return cls(operator, C, transform, e)
 

@@ -109,6 +109,13 @@ def test_least_residuals(name):
     assert_same_on_all(solution.X.core, solution.history, solution.residual)
 
 
+def test_a_norm_that_rounds_to_either_side_of_a_power_of_two():
+    e = np.eye(60, 1)
+    serial = ls.Lyapunov(models.flow(60), ls.LowRank(-e, e))
+    for _ in range(8):
+        assert residual(serial, whole(ls.solve(spread(serial)).X)) <= 1e-9
+
+
 def test_failure_and_its_diagnosis():
     solution = ls.solve(spread(first_rank_s(models.equation, "bilinear")), maxiter=3, throw=False)
     assert "spectral radius" in solution.message
