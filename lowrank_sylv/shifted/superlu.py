@@ -2,7 +2,7 @@
 
 import threading
 import weakref
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextvars import ContextVar
 from typing import Any
 
@@ -12,12 +12,10 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ..linalg.arrays import Array
-from ..linalg.machine import has_spare_thread
 
 _STRONG_DIAGONAL = 0.05  # its share of each row from which the pivots stay on the diagonal
 _PIVOT_THRESHOLD = 1e-3  # a diagonal pivot is then refused only if it is this small
 _WIDE_PANELS = 300_000  # the entries from which SuperLU gains by wider panels
-_SHARED = 2_000_000  # entries of the factors times columns, from which a second thread pays
 
 _dropped: list[Any] = []  # the main thread's factors, which it has yet to free
 
@@ -48,16 +46,7 @@ class SuperLU:
         made.result()
 
     def __call__(self, b: Array, adjoint: bool = False) -> Array:
-        def solve(part: Array) -> Array:
-            return np.asarray(self._held[0].solve(part, "H" if adjoint else "N"))
-
-        half = b.shape[1] // 2 if b.ndim == 2 else 0
-        if 2 * half * self._held[0].nnz < _SHARED or not has_spare_thread():
-            return solve(b)
-        with ThreadPoolExecutor(1) as thread:
-            first = thread.submit(solve, b[:, :half])
-            second = solve(b[:, half:])
-            return np.vstack([first.result().T, second.T]).T
+        return np.asarray(self._held[0].solve(b, "H" if adjoint else "N"))
 
 
 def _give_up(held: list[Any]) -> None:

@@ -138,7 +138,7 @@ def test_factors_are_freed_by_the_thread_that_made_them(monkeypatch, made_here):
     class Factors:
         def __init__(self, K, **options):
             self.maker, lu = threading.get_ident(), splu(K, **options)
-            self.solve, self.nnz = lu.solve, lu.nnz
+            self.solve = lu.solve
             made.append(self.maker)
 
         def __del__(self):
@@ -159,11 +159,10 @@ def test_factors_are_freed_by_the_thread_that_made_them(monkeypatch, made_here):
 
 
 @pytest.mark.parametrize("field", [float, complex])
-def test_two_threads_factor_and_solve_side_by_side(monkeypatch, factored, field):
-    for module in (factorizations, superlu):
-        monkeypatch.setattr(module, "has_spare_thread", lambda: True)
+def test_two_threads_factor_side_by_side(monkeypatch, factored, field):
+    monkeypatch.setattr(factorizations, "has_spare_thread", lambda: True)
     A = gallery.convection_diffusion(60).A * (1 + 0.2j if field is complex else 1)
-    b, shifts = np.random.default_rng(0).random((3600, 31)), [-1.0, -9 + 5j, -70.0]
+    b, shifts = np.random.default_rng(0).random((3600, 3)), [-1.0, -9 + 5j, -70.0]
     with Pencil(A, None) as pencil:
         for solver, M in ((pencil.solver, A), (pencil.adjoint.solver, A.conj().T)):
             solver.prepare(own := shifts if M is A else list(np.conj(shifts)))
