@@ -16,7 +16,7 @@ def helmholtz(n: int = 10_000, *, shifted: bool = False, dense: bool = False) ->
 
     A X + X Bᵀ + N X Nᵀ = c cᵀ, where A and B are second differences, and N keeps the second half
     of the grid. A is periodic and so singular; the equation is not. ρ is 0.04, or 0.07
-    shifted. At n = 10,000, rounding holds the relative residual near 3e-8.
+    shifted. At n = 10,000, rounding holds the relative residual above 1e-9.
 
     Parameters
     ----------

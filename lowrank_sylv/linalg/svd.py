@@ -7,6 +7,7 @@ from .arrays import Array, herm, hermitian_part
 
 _FIRST_WIDTH = 16  # of the random block; a narrower one saves no time
 _WELL_BELOW = 0.7  # the block reaches past the cut if its last quarter lies below this share of it
+_QR_ITERATION = 250  # the order up to which it costs little more than divide and conquer
 _GRAM_CUT = 1e-4  # singular values this far above √eps are accurate in the Gram matrix
 
 
@@ -21,6 +22,14 @@ def svd(Y: Array, *, hermitian: bool = False) -> tuple[Array, Array, Array]:
         U, s, Vh = np.linalg.svd(Y, full_matrices=False)
     except np.linalg.LinAlgError:
         U, s, Vh = scipy.linalg.svd(Y, full_matrices=False, lapack_driver="gesvd")
+    return U, s, herm(Vh)
+
+
+def graded_svd(Y: Array, *, hermitian: bool = False) -> tuple[Array, Array, Array]:
+    """As `svd`, but by the QR iteration, which rounds less in the small rows of a graded Y."""
+    if hermitian or not 0 < min(Y.shape) <= _QR_ITERATION:
+        return svd(Y, hermitian=hermitian)
+    U, s, Vh = scipy.linalg.svd(Y, full_matrices=False, check_finite=False, lapack_driver="gesvd")
     return U, s, herm(Vh)
 
 

@@ -27,6 +27,7 @@ _AIM, _SECOND_AIM = 0.9, 0.8  # shares of the tolerance, which leave room for th
 _REFITTED = 120  # the rank up to which refitting costs a fraction of a solve
 _PROMISING = 0.85  # refitting must have room to leave at most this share of the columns
 _SPARE = 4  # singular vectors past the rank, from which a refit may also draw
+CLEARLY_BETTER = 2  # the gain in the residual that is worth a larger rank, where both miss
 _CONFIRMED = 2  # refits whose true residual is taken before the SVD has its turn
 _PROBES = 32  # random columns on each side, which give a norm within a few percent
 
@@ -147,7 +148,8 @@ def or_untruncated(
     if best.residual <= monitor.rtol or (X := whole()).rank > (monitor.max_rank or X.rank):
         return best
     residual = residual_norm(problem, X) / problem.norm_C
-    return Iterate(X, residual) if residual <= monitor.rtol else best
+    is_better = residual <= max(monitor.rtol, best.residual / CLEARLY_BETTER)
+    return Iterate(X, residual) if is_better else best
 
 
 def compress_factors(problem: Problem, monitor: Monitor, X: LowRank) -> Iterate:

@@ -67,7 +67,7 @@ class Lyapunov(_OneSided):
 
     Examples
     --------
-    >>> from lowrank_sylv import solve
+    >>> from lowrank_sylv import LowRank, solve
     >>> equation = Lyapunov([[-1, 4], [0, -3]], LowRank([-1, -1], [1, 1]))
     >>> equation.residual(solve(equation).X) < 1e-14
     True

@@ -28,7 +28,10 @@ def root_of_core(X: LowRank) -> Array | None:
     if space.max(not np.array_equal(X.U, X.V)) or not 0 < len(X.core) <= space.size(len(X.U)):
         return None
     d = np.sqrt(np.abs(X.core.diagonal()))
-    if not (d.all() and space.agreed(is_hermitian(core := X.core / np.outer(d, d)))):
+    if not d.all():
+        return None
+    core = X.core / np.outer(d, d)
+    if space.max(not is_hermitian(core)):
         return None
     s, T = space.agreed(np.linalg.eigh(core))
     roots = X.U @ (d[:, None] * T * np.sqrt(np.abs(s) * 2 ** (e % 2)))

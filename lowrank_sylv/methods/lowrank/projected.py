@@ -7,8 +7,8 @@ import numpy as np
 from ...linalg.arrays import EPS, Array, herm, hermitian_part, norm, padded
 from ...linalg.least_squares import minimize
 from ...linalg.operators import Operator, combine, dense
-from ...linalg.svd import svd
-from ...problem.compression import Sketch, compress, or_untruncated
+from ...linalg.svd import graded_svd, svd
+from ...problem.compression import CLEARLY_BETTER, Sketch, compress, or_untruncated
 from ...problem.monitor import Monitor
 from ...problem.operator import SplitOperator
 from ...problem.problem import Posed, Problem
@@ -170,8 +170,10 @@ class Projection:
         """The X of a Y on these or on earlier bases, truncated and with its true residual."""
         problem, Y, Q = self.problem, padded(Y, on.small.operator.shape), self.left.Q
         Z = Q if self.right is self.left else self.right.Q
-        best = compress(problem, monitor, (Q, Z), svd(Y, hermitian=problem.hermitian), on.sketch)
-        if self.left.space.agreed(on.sketch.norm(on.sketch(Y))) > monitor.rtol * problem.norm_C:
+        triplets = graded_svd(Y, hermitian=problem.hermitian)
+        best = compress(problem, monitor, (Q, Z), triplets, on.sketch)
+        estimate = self.left.space.agreed(on.sketch.norm(on.sketch(Y))) / problem.norm_C
+        if estimate > max(monitor.rtol, best.residual / CLEARLY_BETTER):
             return best
         return or_untruncated(problem, monitor, best, lambda: unchecked(Q, Z, Y, self.left.space))
 

@@ -9,7 +9,7 @@ from scipy.io import loadmat
 
 import lowrank_sylv as ls
 from lowrank_sylv import gallery
-from tests.reference import check, full, kronecker_solve, residual
+from tests.reference import check, full, kronecker_solve, residual, terms
 
 
 def test_mimo_at_full_size_with_no_square_array():
@@ -164,3 +164,19 @@ def test_adaptive_shrinks_its_bases():
     sizes = []
     ls.solve(gallery.stochastic_galerkin(31), rtol=1e-6, callback=lambda p: sizes.append(p.rank))
     assert min(np.diff(sizes)) < 0
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="there is no extended precision")
+def test_rounding_in_the_truncation_is_not_taken_for_the_limit():
+    equation = gallery.helmholtz()
+    with pytest.warns(ls.AccuracyWarning, match="Rounding"):
+        solution = ls.solve(equation, rtol=1e-10)
+    # In double precision, rounding U @ core alone would add several times this residual.
+    X, C = solution.X, equation.C
+    U, V = X.U.astype(np.longdouble) @ X.core, X.V.astype(np.longdouble)
+    left = np.hstack([P @ U for P, _ in terms(equation)] + [-C.U @ C.core]).astype(float)
+    right = np.hstack([Q @ V for _, Q in terms(equation)] + [C.V]).astype(float)
+    true = np.linalg.norm(np.linalg.qr(left, "r") @ np.linalg.qr(right, "r").T) / C.norm()
+    assert true < 5e-9
+    assert solution.residual == pytest.approx(true, rel=0.1)
+    assert ls.solve(equation, rtol=1e-7).X.rank <= 60
