@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import AccuracyWarning, InputError
 from ..linalg.arrays import herm
 from ..linalg.checks import require_count, require_number
+from ..linalg.machine import one_thread_pool
 from ._descriptor import Regularized, is_singular, require_regular_pencil
 from ._discrete import Cayley
 from ._interpolant import Interpolant
@@ -72,13 +73,14 @@ def interpolation(
     if order is not None:
         require_count("order", order)
     transform = _continuous(system)
-    with pencil_of(transform.inner) as pencil:
+    with one_thread_pool(), pencil_of(transform.inner) as pencil:
         interpolant = Interpolant(transform.inner, pencil, band)
         most = _MOST_STATES if order is None else 2 * order + _SPARE
         interpolant.grow(_REFERENCE * rtol, min(most, system.order))
     if not interpolant.orders[-1]:
         raise InputError("No input reaches an output in this band, except through D.")
-    model = _choose(interpolant, _MARGIN * rtol, order or interpolant.orders[-1])
+    with one_thread_pool():
+        model = _choose(interpolant, _MARGIN * rtol, order or interpolant.orders[-1])
     k, (estimate, _, share) = model.system.order, interpolant.distance(model.system)
     if share > rtol:
         limited = order is not None and order < interpolant.orders[-1]
