@@ -22,6 +22,7 @@ from .definite import conjugate_gradients
 _INNER_STEPS = 200  # from a warm start, more are not worth it before the space grows
 _LABORED = 80  # inner steps that point to a nearly singular equation
 _NEAR = 10  # an inner residual within this factor of its aim, or of rounding, is no trouble
+_SVD_ROUNDING = 100  # the faster SVD may add up to this multiple of the residual's rounding level
 _ROUGH = 1e-3  # a residual above this is not rounding's fault, and is enough to steer by
 _PROBES = 32  # beyond one for each column of a basis, where the residual is minimized
 _INVARIANT = 1e-6  # the share of a pencil's image outside a basis that inexact solves explain
@@ -170,7 +171,8 @@ class Projection:
         """The X of a Y on these or on earlier bases, truncated and with its true residual."""
         problem, Y, Q = self.problem, padded(Y, on.small.operator.shape), self.left.Q
         Z = Q if self.right is self.left else self.right.Q
-        triplets = graded_svd(Y, hermitian=problem.hermitian)
+        decompose = graded_svd if monitor.rtol < _SVD_ROUNDING * problem.floor(Y) else svd
+        triplets = decompose(Y, hermitian=problem.hermitian)
         best = compress(problem, monitor, (Q, Z), triplets, on.sketch)
         estimate = self.left.space.agreed(on.sketch.norm(on.sketch(Y))) / problem.norm_C
         if estimate > max(monitor.rtol, best.residual / CLEARLY_BETTER):
