@@ -16,6 +16,7 @@ from ._discrete import on_circle
 from ._matrices import Matrices
 from ._stability import instability, poles
 from ._stiff import middle_shift
+from ._subspaces import refined
 from ._transform import mass
 
 _SAFETY = 10  # times the estimate of an eigenvalue's error
@@ -43,7 +44,7 @@ def all_modes(s: Matrices, discrete: bool) -> tuple[Array, Array]:
     V, W = _select(s, I, I if s.E is None else herm(np.linalg.inv(dense(s.E))), discrete)
     if V.size and not discrete and middle_shift(s, p := poles(s)) and not instability(s, p):
         return V[:, :0], W[:, :0]  # they were slow modes, lost beside the fast ones
-    return V, W
+    return _select(s, *refined(s, V, W, discrete), discrete) if V.size else (V, W)
 
 
 def modes_near(s: Matrices, point: complex, discrete: bool) -> tuple[Array, Array]:

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
 from ..linalg.arrays import Array, herm
 from ._matrices import Matrices, is_small
 from ._modes import all_modes, modes_near, suspects
-from ._transform import Arranged, Model, SystemTransform, like, mass, rate
+from ._subspaces import restricted, without
+from ._transform import Arranged, Model, SystemTransform, mass
 
 _SAME = 1e-3  # the relative distance within which a point is taken for an eigenvalue already found
 
@@ -18,24 +18,19 @@ _SAME = 1e-3  # the relative distance within which a point is taken for an eigen
 class Deflated(SystemTransform):
     """The system without the modes of the deflating subspaces V and W, which have Wᴴ E V = I.
 
-    As in Wielandt's deflation, k columns of the pencil are replaced, so that the k eigenvalues
-    move to a stable place where no output sees them. The other columns stay sparse.
+    Their eigenvalues move to a stable place where no output sees them. The pencil stays sparse.
     """
 
     exact = False
 
     def __init__(self, s: Matrices, V: Array, W: Array, discrete: bool) -> None:
-        E, I = mass(s), sp.eye_array(s.order, format="csr")
-        part = replace(s, A=herm(W) @ (s.A @ V), B=herm(W) @ s.B, C=s.C @ V, D=0 * s.D, E=None)
+        E, M = mass(s), restricted(s.A, V, W)
+        part = replace(s, A=M, B=herm(W) @ s.B, C=s.C @ V, D=0 * s.D, E=None)
         self._kept, self._dual = Model(part, V, W), herm(herm(E) @ W)
-        pivots = scipy.linalg.qr(herm(V), mode="r", pivoting=True)[1][: part.order]
-        self._others = I - I[pivots].T @ I[pivots]
-        columns = sp.csr_array(E @ V @ np.linalg.inv(V[pivots])) @ I[pivots]
-        B, C = s.B - E @ V @ part.B, (s.C - part.C @ self._dual) @ self._others
-        A = s.A @ self._others - (0.0 if discrete else rate(s)) * columns
-        super().__init__(
-            replace(s, A=like(s.A, A), B=B, C=C, E=like(s.A, E @ self._others + columns))
-        )
+        rest = without(s, V, discrete)
+        B, C = s.B - E @ V @ part.B, (s.C - part.C @ self._dual) @ rest.others
+        super().__init__(replace(s, A=rest.A, B=B, C=C, E=rest.E))
+        self._others = rest.others
         self.kept = part.order
 
     def right(self, V: Array) -> Array:

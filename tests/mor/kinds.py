@@ -19,6 +19,18 @@ def response(s, points):
     )
 
 
+def precise_response(s, points):
+    """Refined in extended precision: next to an integrator, z E is lost in the rounding of A."""
+    A, E = sp.csc_array(s.A), sp.eye_array(s.order) if s.E is None else sp.csc_array(s.E)
+    values = []
+    for z in points:
+        lu, X = splu(sp.csc_matrix(z * E - A + 0j * A)), np.zeros(s.B.shape, np.clongdouble)
+        for _ in range(3):
+            X += lu.solve((s.B + A @ X - z * (E @ X)).astype(complex))
+        values.append((s.D + s.C @ X).astype(complex))
+    return np.array(values)
+
+
 def gains(G):
     return np.linalg.norm(G, 2, axis=(1, 2))
 
@@ -135,3 +147,17 @@ def circuit(k=140, *, port="node"):
     B = np.zeros((n + 2 * k, 2))
     B[0, 0] = B[4 if port == "node" else 5, 1] = 1
     return A, B, B.T, E
+
+
+def floating_network(seed, n=40):
+    """Resistors and capacitors over six decades each, with no resistor to ground: an integrator.
+
+    The conductances are integers, so that their sums are exact and the pole is exactly zero.
+    """
+    rng, I = np.random.default_rng(seed), np.eye(n)
+    tree, bridges = (I[1:] - I[[rng.integers(i) for i in range(1, n)]] for _ in range(2))
+    conductances = np.round(10 ** rng.uniform(0, 6, n - 1))
+    to_ground = 10 ** rng.uniform(-15, -9, n) * (rng.random(n) < 0.6)
+    between = 10 ** rng.uniform(-15, -9, n - 1) * (rng.random(n - 1) < 0.2)
+    A, E = -tree.T * conductances @ tree, np.diag(to_ground) + bridges.T * between @ bridges
+    return sp.csr_array(A), I[:, :1], I[:1], sp.csr_array(E)

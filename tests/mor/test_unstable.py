@@ -122,6 +122,26 @@ def test_both_are_for_linear_systems(option):
         mor.balanced_truncation(random_system(), 2, **{option: True})
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_integrator_of_a_stiff_circuit_stays_one(seed):
+    model = kinds.floating_network(seed)
+    reduction = mor.balanced_truncation(system(model), 4, keep_unstable=True)
+    r = reduction.system
+    slowest = np.abs(np.linalg.eigvals(r.A[1:, 1:])).min()
+    assert abs(r.A[0, 0]) < 1e-13 * slowest
+    assert r.C[0, 0] * r.B[0, 0] == pytest.approx(1 / model[3].sum(), rel=1e-10)
+    points = 1j * slowest * np.geomspace(1e-3, 1e6, 19)
+    errors = kinds.precise_response(reduction.original, points) - response(r, points)
+    assert gains(errors).max() <= reduction.error_bound
+
+
+@pytest.mark.parametrize("k", [50, 600])
+def test_an_exact_integrator_is_kept_far_below_rounding(k):
+    A, B = -3 * kinds.springs(k, free=True), np.eye(k, 1)
+    reduction = mor.balanced_truncation(mor.System(A, B, B.T), tol=1e-4, keep_unstable=True)
+    assert abs(reduction.system.A[0, 0]) < 1e-21
+
+
 def test_a_free_beam_keeps_its_resonances():
     reduction = mor.balanced_truncation(
         mor.System.second_order(*kinds.free_beam(30)), tol=1e-4, keep_unstable=True
