@@ -1,5 +1,7 @@
 """The exceptions and the warning."""
 
+import sys
+import warnings
 from typing import Any
 
 from numpy.linalg import LinAlgError
@@ -23,3 +25,11 @@ class ConvergenceError(LinAlgError):
 
 class AccuracyWarning(UserWarning):
     """A result is usable, but is less accurate or smaller than was asked for."""
+
+
+def warn_of_accuracy(message: str) -> None:
+    """The warning names the nearest line outside this package, however deep it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

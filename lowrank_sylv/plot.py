@@ -13,6 +13,7 @@ import numpy as np
 from .errors import InputError
 from .linalg.arrays import Array
 from .linalg.checks import as_array
+from .linalg.underflow import allows_underflow
 from .mor import System
 from .mor.support import poles, require_system
 from .problem.solution import Solution
@@ -87,6 +88,7 @@ def singular_values(X: Any, *, order: int | None = None, ax: Axes | None = None)
     return ax
 
 
+@allows_underflow
 def frequency_response(
     full: System, reduced: System, omega: Any = None, *, ax: Axes | None = None
 ) -> Axes:
@@ -113,6 +115,7 @@ def frequency_response(
     return ax
 
 
+@allows_underflow
 def time_response(
     full: System, reduced: System, u: Any = None, t: Any = None, *, ax: Axes | None = None
 ) -> Axes:

@@ -12,7 +12,7 @@ from .methods.lowrank import adi
 from .methods.method import Method
 from .problem.route import Routes
 from .problem.solution import Solution
-from .problem.statement import Equation, require_equation
+from .problem.statement import Equation
 from .shifted.choice import SolverOption
 from .shifted.pencil import Pencil
 from .shifted.shifts import Shift
@@ -41,7 +41,6 @@ class Prepared:
         linear_solver: SolverOption = None,
         equilibrate: bool = True,
     ) -> None:
-        require_equation(equation)
         self.method = named(method)
         own = getattr(self.method, "linear_solver", None)
         solver, fixed = linear_solver if own is None else own, self.method is not None

@@ -1,16 +1,16 @@
 """`solve` and `prepare`, as users call them."""
 
 import logging
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
 
-from .errors import AccuracyWarning, ConvergenceError, InputError
+from .errors import ConvergenceError, InputError, warn_of_accuracy
 from .linalg.checks import require_count, require_number
 from .linalg.lock import Lock
+from .linalg.underflow import allows_underflow
 from .methods.dense.custom import DenseSolver
 from .methods.method import Method
 from .prepared import Prepared
@@ -23,6 +23,7 @@ from .tall.space import LOCAL, TallSpace
 _log = logging.getLogger(__name__)
 
 
+@allows_underflow
 def solve(
     equation: Equation,
     method: str | Method | DenseSolver = "auto",
@@ -87,6 +88,7 @@ def solve(
         return _solve(prepared, equation.C, options, callback, progress, throw)
 
 
+@allows_underflow
 def prepare(equation: Equation, method: str | Method | DenseSolver = "auto") -> "Solver":
     """Keep what does not depend on C, to solve with one operator many times.
 
@@ -142,6 +144,7 @@ class Solver:
             if was_open:
                 was_open[1].close()
 
+    @allows_underflow
     def solve(
         self,
         C: Any,
@@ -210,7 +213,7 @@ def _solve(
     else:
         solution = prepared.solve(C, **options)
     if solution.status is Status.ROUNDING_LIMIT:
-        warnings.warn(solution.message, AccuracyWarning, stacklevel=3)
+        warn_of_accuracy(solution.message)
     elif throw and solution.status not in (Status.CONVERGED, Status.STOPPED):
         raise ConvergenceError(solution.message, solution)
     return solution

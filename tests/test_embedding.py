@@ -54,6 +54,27 @@ def test_the_spectral_radius_repeats_and_leaves_no_trace():
     assert global_state() == before
 
 
+@pytest.mark.parametrize("method", ["gmres", "paaa", *LOW_RANK])
+def test_underflow_is_no_error_whatever_the_host_has_set(method):
+    A = np.eye(60, k=1) + np.eye(60, k=-1) - 50 * np.eye(60)
+    b = np.exp(-(np.linspace(0, 27, 60) ** 2))
+    with np.errstate(all="raise"):
+        equation = ls.Lyapunov(A, ls.LowRank(-b, b))
+        first = ls.solve(equation, method)
+        with ls.prepare(equation, method) as solver:
+            second = solver.solve(equation.C)
+        X, C = first.X, equation.C
+        sizes = X.norm(), C.norm(), equation.residual(X), C.truncate(0.1).norm()
+        Z, product, formed, image = (-C).factor(), C @ C, C.toarray(), b @ C
+        dense = ls.GMRES().solve(equation)
+        assert set(np.geterr().values()) == {"raise"}
+    check(equation, first, 1e-9)
+    check(equation, second, 1e-9)
+    assert_allclose(sizes, [np.linalg.norm(dense), b @ b, 0, b @ b], atol=1e-9)
+    assert_allclose([-Z @ Z.T, full(product) / -(b @ b), formed], [full(C)] * 3, atol=1e-14)
+    assert_allclose(image, -(b @ b) * b, atol=1e-14)
+
+
 def test_results_repeat_in_another_process():
     equation = equation_for("adaptive")
     script = (

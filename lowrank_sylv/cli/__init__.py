@@ -12,6 +12,7 @@ from numpy.linalg import LinAlgError
 from .. import __version__
 from ..errors import AccuracyWarning, InputError, SingularEquationError
 from ..interrupt import IS_COMMAND
+from ..linalg.underflow import allows_underflow
 from . import _example, _info, _reduce, _solve
 from ._report import Exit, complain, print_report
 from ._streams import divert_output, open_closed_streams, output_diverted
@@ -22,6 +23,7 @@ _COMMANDS = {"solve": _solve, "reduce": _reduce, "info": _info, "example": _exam
 _EXIT_CODES = "exit codes: 0 success, 1 not converged, 2 bad input, 130 interrupted"
 
 
+@allows_underflow
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, by default the process's, and return its exit code."""
     open_closed_streams()

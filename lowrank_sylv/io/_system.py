@@ -9,6 +9,7 @@ from scipy import sparse
 from ..errors import InputError
 from ..linalg.arrays import herm
 from ..linalg.checks import require_shape
+from ..linalg.underflow import allows_underflow
 from ..mor import Reduction, System
 from ..mor.support import outcome
 from ._formats import PathLike, naming
@@ -23,6 +24,7 @@ from ._values import Matrix, Variables, is_matrix
 _PURPOSE = "a system E x' = A x + sum Ni x ui + B u, y = C x + D u"
 
 
+@allows_underflow
 def read_system(
     path: PathLike, *, dt: float | None = None, collocated: bool = False, pad: bool = False
 ) -> System:
@@ -52,6 +54,7 @@ def read_system(
     return as_system(model, name)
 
 
+@allows_underflow
 def write_system(path: PathLike, system: System | Reduction) -> None:
     """Write a system as the variables A, B, C, D, E, N and dt.
 

@@ -78,7 +78,7 @@ def built(value: Any) -> Any:
 
 def as_dense(array: Array) -> Array:
     """Return a numeric array in double precision, with a scalar 1 × 1 and a vector a column."""
-    with np.errstate(invalid="ignore", over="ignore"):  # the solver reports what is not finite
+    with np.errstate(all="ignore"):  # the solver reports what is not finite
         array = array.astype(_double(array), copy=False)
     return array.reshape(array.size, 1) if array.ndim < 2 else array
 

@@ -38,7 +38,7 @@ def as_array(name: str, value: Any, instead: str = "Pass a sparse matrix.") -> A
     )
     if sp.issparse(array):
         array = as_sparse(name, array.reshape(shape)).toarray()
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", under="ignore"):
         return _finite(name, np.asarray(array, dtype).reshape(shape))
 
 

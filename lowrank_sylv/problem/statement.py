@@ -12,6 +12,7 @@ from ..linalg.arrays import Array, herm
 from ..linalg.checks import describe, require_shape
 from ..linalg.operators import Factored, Operator
 from ..linalg.structure import factored_if_thin, same, sparse_if_cheaper
+from ..linalg.underflow import allows_underflow
 from ..shifted.choice import SolverOption
 from ..tall.lowrank import LowRank, Matrix, copied, in_space, space_of
 from ..tall.space import TallSpace, space_of_rows
@@ -27,6 +28,7 @@ class Equation(ABC):
 
     C: Array | LowRank
 
+    @allows_underflow
     def residual(self, X: Any) -> float:
         """‖left side − C‖_F / ‖C‖_F, from the factors if X is a `LowRank`.
 

@@ -10,6 +10,7 @@ from ..linalg.arrays import Array, herm, norm, scaled
 from ..linalg.checks import as_array, describe, require_number, require_shape
 from ..linalg.machine import require_memory
 from ..linalg.svd import svd, tails
+from ..linalg.underflow import allows_underflow
 from .forms import in_range, is_hermitian, orthonormal, root_of_core
 from .space import LOCAL, TallSpace
 
@@ -76,6 +77,7 @@ class LowRank:
     def _with(self, U: Array, V: Array, core: Array) -> "LowRank":
         return unchecked(U, V, core, self._space)
 
+    @allows_underflow
     def __matmul__(self, other: Any) -> Any:
         """A product with a `LowRank` is a `LowRank`, and any other is an array."""
         with self._space.together():
@@ -87,6 +89,7 @@ class LowRank:
             return self._with(self.U, other.V, core)
         return self.U @ (self.core @ self._space.sum(herm(self.V) @ other))
 
+    @allows_underflow
     def __rmatmul__(self, other: Any) -> Any:
         with self._space.together():
             other = _operand(other)
@@ -94,6 +97,7 @@ class LowRank:
                 raise _mismatch(other, self)
         return (self._space.sum(other @ self.U) @ self.core) @ herm(self.V)
 
+    @allows_underflow
     def toarray(self) -> Array:
         self._space.require_local("Forming X")
         require_memory(
@@ -104,11 +108,13 @@ class LowRank:
         X, e = in_range(self)
         return np.asarray(scaled((X.U @ X.core) @ herm(X.V), e))
 
+    @allows_underflow
     def norm(self) -> float:
         """The Frobenius norm."""
         X, e = orthonormal(self)
         return self._space.agreed(float(scaled(norm(X.core), e)))
 
+    @allows_underflow
     def truncate(self, rtol: float) -> "LowRank":
         """The matrix of least rank within ``rtol * self.norm()``, in the Frobenius norm.
 
@@ -124,6 +130,7 @@ class LowRank:
         left = X.U @ U[:, :r]
         return self._with(left, left if V is U else X.V @ V[:, :r], np.diag(scaled(s[:r], e)))
 
+    @allows_underflow
     def factor(self) -> Array:
         """Z with X = Z Zᴴ, for a Hermitian positive semidefinite X.
 

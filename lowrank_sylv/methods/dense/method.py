@@ -9,6 +9,7 @@ import numpy as np
 
 from ...linalg.arrays import EPS, Array, norm
 from ...linalg.machine import one_thread_pool, require_memory
+from ...linalg.underflow import allows_underflow
 from ...problem.clash import Clash
 from ...problem.compression import compress_dense
 from ...problem.monitor import Limits, Monitor
@@ -35,6 +36,7 @@ class DenseMethod(Method):
 
     _arrays: ClassVar[int] = 12  # of the size of X, at the peak
 
+    @allows_underflow
     def solve(self, equation: Equation, *, rtol: float = 1e-9, x0: Any = None) -> Array:
         """The best X that the method finds, as the `DenseSolver` protocol asks."""
         x0 = None if x0 is None else unknown(equation, "x0", x0)
