@@ -1,30 +1,33 @@
 """Tables of numbers, as spreadsheets, MATLAB, NumPy and pandas write them."""
 
 import csv
+import logging
 import re
 
 from ..errors import InputError
+from ._decimals import may_be_decimals, with_decimal_points
 from ._limit import Budget
-from ._numbering import count_up, refuse_numbering
-from ._text import QUOTED, Row, parse_number, parse_rows, split_lines
+from ._numbering import count_up, may_number_the_columns, refuse_numbering
+from ._text import BAD_ENTRY, ENTRY, Row, parse_number, parse_rows, split_lines
 from ._values import UNNAMED, Variables
 
+_log = logging.getLogger(__name__)
+
 _DELIMITERS = ";\t|,"
-# A spreadsheet's #N/A or #DIV/0! is a bad entry, and not a comment or a heading.
-_BAD_ENTRY = r"#?N/?A\b|#[A-Z/0]+[!?]"
-_COMMENT = re.compile(rf"\s*(?!{_BAD_ENTRY})[#%]")
-_ENTRY = re.compile(rf"[\[(]*[+−-]?([.,]?\d|(?i:nan|inf|infinity)\b)|{_BAD_ENTRY}")
+_COMMENT = re.compile(rf"\s*(?!{BAD_ENTRY})[#%]")
 _INDEX_NAME = re.compile(r"i|id|idx|index|row|no\.?|node|dof|state|unnamed: 0", re.IGNORECASE)
 
 
-def read(text: str) -> Variables:
+def read(text: str, name: str) -> Variables:
+    filled = split_lines(text)
     lines = [
         (k, line)
-        for k, line in split_lines(text)
+        for k, line in filled
         if line.strip(_DELIMITERS + ' "') and not _COMMENT.match(line)
     ]
     delimiter = _delimiter(next((line for _, line in lines[::-1] if re.search(r"\d", line)), ""))
-    heading, rows = _split_heading(_without_margins([(k, _cells(s, delimiter)) for k, s in lines]))
+    whole = [(k, _cells(line, delimiter)) for k, line in lines]
+    heading, rows = _split_heading(_without_margins(whole))
     quoted = all(line.lstrip().startswith('"') for _, line in lines)
     if rows and _labels_rows(heading, rows, quoted):
         heading, rows = heading[1:], [(k, cells[1:]) for k, cells in rows]
@@ -35,12 +38,20 @@ def read(text: str) -> Variables:
         )
     width = len(rows[0][1])
     Budget().claim_dense((len(rows), width))
-    if delimiter == ",":
-        _refuse_split_decimals(rows)
-    else:
-        rows = _with_decimal_points(rows, delimiter)
+    rows = with_decimal_points(rows, delimiter)
+    if width == 1:  # where a missing entry would be an empty line, pandas writes ""
+        rows += [(k, [""]) for k, line in filled if line == '""' and k > rows[0][0]]
     table = parse_rows(rows, width)
     refuse_numbering(rows, table, heading if len(heading) == width else [])
+    if not heading and width < len(whole[-1][1]):
+        doubt = "it has an empty column at its edge. If that is part of the matrix, fill it in"
+    elif may_number_the_columns(rows):
+        doubt = "its first entry is 0. If that is the header that pandas writes, delete it"
+    elif delimiter == "," and may_be_decimals(rows):
+        doubt = "it may be one column with decimal commas. If so, save it with decimal points"
+    else:
+        return {UNNAMED: table}
+    _log.warning("%s is read as %d × %d, but %s.", name, *table.shape, doubt)
     return {UNNAMED: table}
 
 
@@ -79,7 +90,7 @@ def _split_heading(rows: list[Row]) -> tuple[list[str], list[Row]]:
         start += 1
     heading = rows[start - 1][1] if start else []
     # An empty column under a heading is missing data, and not a margin.
-    labelled = all(heading) and all(len(cells) == len(heading) for _, cells in rows[start:])
+    labelled = all(heading[1:]) and all(len(cells) == len(heading) for _, cells in rows[start:])
     body = rows[start:] if labelled else _without_margins(rows[start:])
     # A line with the size is told from a row only if the rows have another width.
     size = [str(len(body) - 1), str(len(body[-1][1]))] if body else []
@@ -94,7 +105,7 @@ def _labels_rows(heading: list[str], rows: list[Row], quoted: bool) -> bool:
     if width < 2 or len(heading) not in (width - 1, width) or not all(heading[1:]):
         return False
     if len(heading) < width:  # R gives that column no heading, and quotes it alone
-        return quoted and (count_up(first) or not any(map(_ENTRY.match, first)))
+        return quoted and (count_up(first) or not any(map(ENTRY.match, first)))
     is_position = heading[1].lower().startswith(("j", "col"))
     return not heading[0] or bool(
         _INDEX_NAME.fullmatch(heading[0]) and count_up(first) and not is_position
@@ -103,45 +114,10 @@ def _labels_rows(heading: list[str], rows: list[Row], quoted: bool) -> bool:
 
 def _is_heading(cells: list[str], width: int) -> bool:
     """Tell a heading from a first row with a typing error, which must not vanish."""
-    if not any(_ENTRY.match(cell) for cell in cells):
+    if not any(ENTRY.match(cell) for cell in cells):
         return True
     if cells == ["", *map(str, range(width - 1))]:  # what pandas writes
         return True
-    words = sum(cell[:1].isalpha() and not _ENTRY.match(cell) for cell in cells)
-    title = cells[0][:1].isalpha() and not _ENTRY.match(cells[0])
+    words = sum(cell[:1].isalpha() and not ENTRY.match(cell) for cell in cells)
+    title = cells[0][:1].isalpha() and not ENTRY.match(cells[0])
     return title and (len(cells) < width or (len(cells) > width and words > 1))
-
-
-def _with_decimal_points(rows: list[Row], delimiter: str | None) -> list[Row]:
-    """Replace decimal commas, unless a mark could as well separate thousands or columns."""
-    commas, points = (
-        [(k, cell) for k, cells in rows for cell in cells if mark in cell and _ENTRY.match(cell)]
-        for mark in ",."
-    )
-    if commas and points:
-        raise _ambiguous(*commas[0], f"line {points[0][0]} has a decimal point")
-    if commas and delimiter is None and any(len(cells) == 1 for _, cells in rows):
-        raise _ambiguous(*commas[0], "the comma may also separate two columns")
-    # Semicolons go with decimal commas, and every other delimiter with decimal points.
-    foreign = points if delimiter == ";" else commas
-    if foreign and all(re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+", c) for _, c in foreign):
-        raise _ambiguous(*foreign[0], "its mark may separate decimals or thousands")
-    return [(k, [cell.replace(",", ".") for cell in cells]) for k, cells in rows]
-
-
-def _refuse_split_decimals(rows: list[Row]) -> None:
-    """Refuse integers between commas that look like the halves of numbers such as 0,05."""
-    if any("." in cell for _, cells in rows for cell in cells):
-        return
-    for k, cells in rows:
-        for whole, fraction in zip(cells[::2], cells[1::2], strict=False):
-            long = len(cells) == 2 and re.fullmatch(r"\d{3,}[1-9]|\d\d+[eEdD][+-]?\d+", fraction)
-            if long or re.match(r"0\d", fraction) or (whole == "-0" and fraction.strip("-0")):
-                raise _ambiguous(k, f"{whole},{fraction}", "that may be one number or two")
-
-
-def _ambiguous(line: int, cell: str, why: str) -> InputError:
-    return InputError(
-        f"it is ambiguous: line {line} has {cell[:QUOTED]!r}, and {why}. Save it with commas "
-        "between the columns, a decimal point in the numbers, and no thousands separator."
-    )

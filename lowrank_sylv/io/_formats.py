@@ -52,10 +52,10 @@ def read_variables(path: PathLike) -> Variables:
     `Unreadable`. In a format without names, the one matrix has the key `UNNAMED`.
     """
     with naming(path):
-        return parse(_content(as_path(path)))
+        return parse(_content(as_path(path)), str(path))
 
 
-def parse(content: bytes) -> Variables:
+def parse(content: bytes, name: str = "A table") -> Variables:
     """Do the same for the content of a file."""
     if content.startswith(b"\x1f\x8b"):
         content = _gunzip(content)
@@ -73,7 +73,7 @@ def parse(content: bytes) -> Variables:
         raise InputError(f"it is {_UNKNOWN}.")
     # A comment or a string may quote the mark of another format, so the earliest mark decides.
     marks = {match.start(): read for mark, read in _TEXT.items() if (match := mark.search(text))}
-    return marks[min(marks)](text) if marks else _delimited.read(text)
+    return marks[min(marks)](text) if marks else _delimited.read(text, name)
 
 
 def as_path(path: PathLike) -> Path:

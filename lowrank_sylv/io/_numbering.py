@@ -10,13 +10,14 @@ import re
 import numpy as np
 
 from ..errors import InputError
-from ._text import Row
+from ._text import Row, parse_number
 from ._values import Array
 
 _SIZE_ROWS = 3  # this many rows under their own count are no chance
 _INDEX_ROWS = 4  # nor are this many that count 1, 2, 3, ...
 _SORTED_TRIPLETS = 4  # nor this many positions in order
 _UNSORTED_TRIPLETS = 8  # nor this many in no order
+_ALL_DIGITS = 17  # of a double, where MATLAB, R and spreadsheets write 15
 _OTHERWISE = "If the whole table is the matrix, save it as .npy, MAT or Matrix Market."
 _TRIPLETS = (
     "Begin the file with '%%MatrixMarket matrix coordinate real general' and a line with the "
@@ -26,7 +27,10 @@ _TRIPLETS = (
 
 def refuse_numbering(rows: list[Row], table: Array, heading: list[str]) -> None:
     line = rows[0][0]
-    if _numbers_the_columns(rows):
+    # Many a single column begins with 0, so there it takes more.
+    if may_number_the_columns(rows) and (
+        table.shape[1] > 1 or _is_pythons([cells[0] for _, cells in rows[1:]])
+    ):
         raise InputError(
             f"it is ambiguous: line {line} may number the columns. Delete that line or, if it is "
             "a row of the matrix, write its entries with decimal points."
@@ -65,11 +69,18 @@ def _are_indices(numbers: Array) -> bool:
     )
 
 
-def _numbers_the_columns(rows: list[Row]) -> bool:
+def may_number_the_columns(rows: list[Row]) -> bool:
     (_, first), *rest = rows
-    if not rest or len(first) < 2 or not count_up(first):
+    if not rest or first == ["1"] or not count_up(first):
         return False
     return all(re.search("[.eEdD]", cell) for _, cells in rest for cell in cells)
+
+
+def _is_pythons(column: list[str]) -> bool:
+    """Whether it is spelled as by Python, which would have written an entry 0 as 0.0."""
+    digits = max(len(re.sub(r"e.*|\D", "", cell).lstrip("0")) for cell in column)
+    telling = digits == _ALL_DIGITS or any(cell.endswith(".0") for cell in column)
+    return telling and all(repr(parse_number(cell)) == cell for cell in column)
 
 
 def _is_triplet_header(table: Array) -> bool:

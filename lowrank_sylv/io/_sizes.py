@@ -37,4 +37,6 @@ def build(model: Variables, name: str) -> Variables:
 
 def require_length(role: str, matrix: Matrix, n: int, axis: int, by: str = "A") -> None:
     if (length := matrix.shape[axis]) != n:
-        raise InputError(f"{role} has {length} {('rows', 'columns')[axis]}, and {by} has {n}.")
+        lines = ("rows", "columns")[axis]
+        hint = " In a table, the first line may be a header." if matrix.shape[0] == n + 1 else ""
+        raise InputError(f"{role} has {length} {lines}, and {by} has {n}.{hint}")

@@ -21,6 +21,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 QUOTED = 40  # characters of a bad entry that a message shows
+# A spreadsheet's #N/A or #DIV/0! is a bad entry, and not a comment or a heading.
+BAD_ENTRY = r"n/a\b|#?N/?A\b|#[A-Z/0]+[!?]"
+ENTRY = re.compile(rf"[\[(]*[+−-]?([.,]?\d|(?i:nan|inf|infinity)\b)|{BAD_ENTRY}")
 _SAMPLE = 200  # bytes from which an encoding is guessed
 _NEIGHBOURS = 5  # lines in one style that show how the last should have ended
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")

@@ -39,6 +39,7 @@ def system(tmp_path):
         ('"u"/"top" 0.5/"left" 0.25/"right" 1.5/"end" 2.5', b),
         ('"","V1"/"1",0.5/"2",0.25/"3",1.5/"4",2.5', b),
         ("index,u/0,0.5/1,0.25/2,1.5/3,2.5", b),
+        ('"0,5"/"0,25"/"1,5"/"2,5"', b),
         ("4 1/0.5/0.25/1.5/2.5", b),
         ("2 3/1 2 3/4 5 6", [[1, 2, 3], [4, 5, 6]]),
         (f"{BANNER}%MatrixMarket export/%{BANNER}4 1/0.5/0.25/1.5/2.5/%{BANNER}", b),
@@ -66,6 +67,10 @@ def test_labels_sizes_and_comments_that_are_beyond_doubt(read, text, expected):
         ("1.0 0.5 0.1/2.0 0.25 0.2/3.0 1.5 0.3", "number the rows"),
         ("101,0.5/102,0.25/107,1.5/108,2.5", "number the rows"),
         ("1,2/0.5,0.25/1.5,2.5", "number the columns"),
+        ("0/1.0/0.5", "number the columns"),
+        ("0/0.30000000000000004/0.5", "number the columns"),
+        ("0,5/0,25/1,5", "one number or two"),
+        ("1,0/0,0/0,0", "one number or two"),
         ("3 2/0.5 1.5/0.25 2.5/0.75 3.5", "size"),
         ("2 3/0.5 1.5/0.25 2.5/0.75 3.5", "size"),
         ("3 2/1 0/0 1/1 1", "size"),
@@ -78,6 +83,30 @@ def test_labels_sizes_and_comments_that_are_beyond_doubt(read, text, expected):
 def test_what_may_be_indices_or_a_size_is_refused(read, text, cause):
     with pytest.raises(InputError, match=f"ambiguous.*{cause}"):
         read(text)
+
+
+@pytest.mark.parametrize("text", [",a,b/x,1.5,/y,2.5,", '0.5/""/1.5'])
+def test_what_pandas_writes_for_missing_entries_is_refused(read, text):
+    with pytest.raises(InputError, match="line 2 has an empty cell"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected", "doubt"),
+    [
+        ("0/0.5/0.25", [[0], [0.5], [0.25]], "header"),
+        ("0/0.10000000000000001", [[0], [0.1]], "header"),
+        ("1,2/3,4/5,6", [[1, 2], [3, 4], [5, 6]], "decimal commas"),
+        ("1.5,2,/3,4,", [[1.5, 2], [3, 4]], "empty column"),
+        ("x,y,/1.5,2,/3,4,", [[1.5, 2], [3, 4]], None),
+        ("0/1/0.5", [[0], [1], [0.5]], None),
+        ("1,0/0,1/0,0", [[1, 0], [0, 1], [0, 0]], None),
+        ("7,8/9,10/1,12", [[7, 8], [9, 10], [1, 12]], None),
+    ],
+)
+def test_a_table_with_a_second_reading_gets_a_warning(read, caplog, text, expected, doubt):
+    np.testing.assert_array_equal(read(text), expected)
+    assert ("B.txt" in caplog.text and doubt in caplog.text) if doubt else not caplog.text
 
 
 @pytest.mark.parametrize(

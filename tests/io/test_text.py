@@ -126,6 +126,7 @@ def test_octave_types(read, kind, body, expected):
         ("1.5,2\n3,4\nThe end\n", "line 3"),
         ("1,2x,3\n4,5,6\n", "'2x'"),
         ("#N/A,2\n3,4\n", "#N/A"),
+        ("n/a\n2\n3\n", "n/a"),
         ("1.234;5\n6;7\n", "decimals or thousands"),
         ("1.234,5;2\n3;4\n", "ambiguous"),
         ("0,05\n1,25\n", "one number or two"),
