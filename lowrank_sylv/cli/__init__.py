@@ -14,7 +14,7 @@ from ..errors import AccuracyWarning, InputError, SingularEquationError
 from ..interrupt import IS_COMMAND
 from ..linalg.underflow import allows_underflow
 from . import _example, _info, _reduce, _solve
-from ._report import Exit, complain, print_report
+from ._report import Exit, complain, logged_warnings, print_report
 from ._streams import divert_output, open_closed_streams, output_diverted
 
 __all__ = ["main"]
@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args = _parser().parse_args(argv)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), logged_warnings():
             warnings.simplefilter("default", AccuracyWarning)
             warnings.showwarning = lambda message, *_, **__: complain("warning", message)
             return _run(args)

@@ -70,6 +70,8 @@ def _stability(system: System, second_order: bool) -> tuple[str, str | None]:
         return "A is not stable, so it cannot be reduced", None
     if len(resonances := _undamped(system)) > _MANY_MODES:
         return "many undamped modes (choose the band yourself)", _band(system, resonances.max())
+    if system.dt is not None and is_stable(System(system.A, system.B, system.C, E=system.E)):
+        return "not stable, but stable if it is in continuous time (--dt 0)", keeping
     return "not stable", keeping
 
 

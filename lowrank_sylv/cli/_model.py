@@ -70,7 +70,7 @@ def input_files(args: argparse.Namespace) -> list[str]:
 class _Once(argparse.Action):
     def __call__(self, parser: Any, args: Any, value: Any, option: str | None = None) -> None:
         if getattr(args, self.dest):
-            parser.error(f"{option} is given twice. Only -N and -M can be repeated.")
+            parser.error(f"{option} is given twice. Only -N, -M, -P and -Q can be repeated.")
         setattr(args, self.dest, [value])
 
 

@@ -1,8 +1,11 @@
 """What a command prints, and how it ends."""
 
 import json
+import logging
 import math
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 from typing import Any, TypeAlias
 
@@ -48,6 +51,28 @@ def print_report(report: Report, *, as_json: bool) -> None:
 
 def complain(kind: str, message: object) -> None:
     print(f"lowrank-sylv: {kind}: {in_flags(str(message))}", file=sys.stderr)
+
+
+class _Complaints(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            complain("warning", message)
+
+
+@contextmanager
+def logged_warnings() -> Iterator[None]:
+    """Print those of the library as the command's own, each once."""
+    log = logging.getLogger(interrupt.__package__)
+    log.addHandler(handler := _Complaints())
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
 
 
 def peak_memory_mb() -> float | None:

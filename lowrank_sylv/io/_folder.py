@@ -7,6 +7,7 @@ from typing import Any
 from ..errors import InputError
 from ._formats import naming, read_variables
 from ._matrix import listing
+from ._octave import HEADER
 from ._roles import ROLE, role_names
 from ._second_order import SECOND_ORDER_ROLE
 from ._stored import has_factors
@@ -17,12 +18,14 @@ _ALIASES = {"FULLA": "A", "MM": "E"}  # M.E.S.S. calls so the whole pencil of a 
 _ROLE = "|".join([ROLE, SECOND_ORDER_ROLE, SAMPLING_TIME, *_ALIASES])
 _PAIR = r"[PQ]_?\d{1,9}"
 _IN_FOLDER = re.compile(rf"(?P<role>{_ROLE}|{_PAIR})(\.[a-z][a-z]\w*)?(\.gz)?", re.IGNORECASE)
+_ONE_MATRIX = "mtx|mm|npy|csv|tsv|txt|dat|r[sur]a"  # plant_a.mat and plant_b.mat are two models
 _FAMILIES = (
     re.compile(rf"(?P<stem>.+)\.(?P<role>{_ROLE})(\.mtx)?(\.gz)?", re.IGNORECASE),
-    # Only for formats that hold one matrix: plant_a.mat and plant_b.mat are two models.
-    re.compile(rf"(?P<stem>.+?)[_-](?P<role>{_ROLE})\.(mtx|mm|npy|csv)(\.gz)?", re.IGNORECASE),
+    re.compile(rf"(?P<stem>.+?)[_-](?P<role>{_ROLE})\.({_ONE_MATRIX})(\.gz)?", re.IGNORECASE),
 )
 _SOURCE_CODE = (".c", ".f", ".m")
+_NO_DATA = (".png", ".jpg", ".pdf", ".svg", ".eps", ".fig", ".log")  # such as a picture of A
+_HEAD = 1000  # bytes, within which Octave names its first variable
 
 
 def model_files(path: Path) -> list[tuple[str, Path]]:
@@ -51,7 +54,7 @@ def _family(path: Path) -> list[re.Match[str]]:
     for pattern in _FAMILIES:
         stem, least = path.name, 1
         if path.exists():
-            if not (member := pattern.fullmatch(path.name)):
+            if not (member := pattern.fullmatch(path.name)) or _is_workspace(path):
                 continue
             stem, least = member["stem"], 2
         files = [match for match in _matching(path.parent, pattern) if match["stem"] == stem]
@@ -65,8 +68,17 @@ def _matching(folder: Path, pattern: re.Pattern[str]) -> list[re.Match[str]]:
     return [
         match
         for file in files
-        if (match := pattern.fullmatch(file.name)) and not file.is_dir() and not _is_code(file)
+        if (match := pattern.fullmatch(file.name))
+        and not (file.is_dir() or file.suffix.lower() in _NO_DATA or _is_code(file))
     ]
+
+
+def _is_workspace(file: Path) -> bool:
+    """Octave's plant_a.txt is a whole model, whatever else lies beside it."""
+    if file.suffix.lower() not in (".txt", ".dat") or not file.is_file():
+        return False
+    with file.open(encoding="latin-1") as text:
+        return bool(HEADER.search(text.read(_HEAD)))
 
 
 def _is_code(file: Path) -> bool:

@@ -35,7 +35,9 @@ def read_model(path: PathLike) -> Variables:
                 "it holds one matrix without a name, and not a model. Give a folder with A.mtx, "
                 "B.mtx, ..., or name the files model.A, model.B, ..."
             )
-        if stored_content(variables) == "equation":
+        if (content := stored_content(variables)) == "solution":
+            raise InputError("it holds a solution, and not a model. Give the model's own file.")
+        if content == "equation":
             kind = {"equation": field(variables, "equation", str)}
             return with_pairs(collect(variables), variables) | kind
         scope = _scope(variables)

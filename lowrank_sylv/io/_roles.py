@@ -28,6 +28,9 @@ def role_names(scope: Variables) -> list[str]:
 def collect(scope: Variables) -> Variables:
     """Return the matrices by their roles, with a list for N and for M."""
     groups = defaultdict(list)
+    # Beside the matrices M and K, a number A is an area or a factor of the damping.
+    if _shape(scope, "A") == (1, 1) and _shape(scope, "M") == _shape(scope, "K") > (1, 1):
+        scope = {name: value for name, value in scope.items() if name not in ("A", "a")}
     for name in role_names(scope):
         if _is_placeholder(name, scope) or _is_stray(name, scope):
             _log.info("%s is no matrix of the model, and is left out", name)
@@ -67,9 +70,10 @@ def check_roles(
     """Refuse a model that lacks a matrix, or has one that it would be wrong to leave out."""
     model = {role: value for role, value in model.items() if role != "dt"}
     if missing := [role for role in needed if role not in model]:
+        hint = " A model of second order needs an M." if "K" in model and "M" not in model else ""
         raise InputError(
             f"There is no {' and no '.join(missing)} in {name}. Of a model's matrices it has "
-            f"only {listing(model)}. Add or rename what is missing for {purpose}."
+            f"only {listing(model)}. Add or rename what is missing for {purpose}.{hint}"
         )
     if extra := [role for role in model if role not in (*needed, *allowed)]:
         hint = " A mass matrix must be named E." if "M" in extra else ""

@@ -252,3 +252,14 @@ def test_info_has_no_command_for_a_model_that_is_not_causal(run):
     scipy.io.savemat("in.mat", model)
     report = run("info --json in.mat")[0]
     assert (report["kind"][-1], report["command"]) == ("not causal, so it cannot be reduced", None)
+
+
+def test_info_sees_a_sampling_time_that_may_be_none(run):
+    scipy.io.savemat("m.mat", {"A": np.diag([-1.5, -2]), "B": [1, 1], "C": [1, 1], "dt": 0.1})
+    assert "stable if it is in continuous time" in run("info m.mat")[0]
+
+
+def test_a_logged_warning_is_printed_once(run):
+    scipy.io.savemat("m.mat", {"M": np.eye(3), "K": np.eye(3), "B": np.ones(3)})
+    (line,) = run("info m.mat")[1].splitlines()
+    assert re.match("lowrank-sylv: warning: m.mat .* undamped", line)

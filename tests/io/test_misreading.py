@@ -179,6 +179,11 @@ def test_d_goes_with_the_case_of_b_and_c(system, caplog):
         (MODEL | {"Ts": 0}, None, 2),
         (MODEL | {"dt": True}, 1, 2),
         ({"sys": MODEL | {"Ts": -1}}, True, 2),
+        ({"sys": MODEL | {"Ts": "0.5"}}, 0.5, 2),
+        ({"sys": MODEL | {"Ts": sparse.csc_matrix([[0.5]])}}, 0.5, 2),
+        ({"sys": MODEL | {"Ts": np.array([0.5], object)}}, 0.5, 2),
+        ({"sys": MODEL | {"Ts": 0.1, "t": np.arange(5.0), "ts": np.arange(5.0)}}, 0.1, 2),
+        (MODEL | {"M": np.eye(2), "K": np.eye(2), "A": 0.1}, None, 4),
         ({"sys": MODEL, "sampling_time": 2}, 2, 2),
         ({"M": np.eye(2), "K": np.eye(2), "B": MODEL["B"], "C": MODEL["C"]}, None, 4),
     ],
@@ -186,11 +191,38 @@ def test_d_goes_with_the_case_of_b_and_c(system, caplog):
 def test_discrete_time_and_second_order_are_seen(system, tmp_path, variables, dt, order):
     found = [system(variables)]
     if "sys" not in variables:
-        for pattern, path in (("{}.txt", "."), ("m.{}", "m")):
+        for pattern, path in (("{}.txt", "."), ("m.{}", "m"), ("n_{}.txt", "n")):
             for name, value in variables.items():
                 np.savetxt(tmp_path / pattern.format(name), np.atleast_2d(value))
             found.append(io.read_system(tmp_path / path))
     assert {(s.dt, s.order) for s in found} == {(dt, order)}
+
+
+@pytest.mark.parametrize(
+    "others", [{"dt": 0.1, "t": np.arange(5.0)}, {"Ts": 0.1, "Ad": np.eye(2)}, {"Ts": [0.1, 0]}]
+)
+def test_a_time_that_may_not_be_the_models_is_refused(system, tmp_path, others):
+    with pytest.raises(InputError, match=r"ambiguous.*0\.1"):
+        system(MODEL | others)
+    assert io.read_system(tmp_path / "model.mat", dt=0).dt is None
+
+
+def test_a_family_may_mix_formats_and_have_pictures(tmp_path):
+    (tmp_path / "folder").mkdir()
+    for stem in ("m_", "folder/"):
+        for role, matrix in MODEL.items():
+            scipy.io.mmwrite(tmp_path / f"{stem}{role}.mtx", matrix)
+        np.savetxt(tmp_path / f"{stem}E.dat", 2 * np.eye(2))
+        (tmp_path / f"{stem}A.png").write_bytes(b"\x89PNG")
+    for path in ("m", "m_E.dat", "folder"):
+        np.testing.assert_array_equal(io.read_system(tmp_path / path).E, 2 * np.eye(2))
+
+
+def test_two_of_octaves_workspaces_are_no_family(tmp_path):
+    for name, value in (("a", 2), ("b", 3)):
+        text = "".join(f"# name: {role}\n# type: scalar\n{value}\n" for role in "ABC")
+        (tmp_path / f"plant_{name}.txt").write_text(text)
+    assert io.read_system(tmp_path / "plant_a.txt").B.item() == 2
 
 
 def test_the_parts_that_a_first_order_form_was_made_from_are_left_out(system):
