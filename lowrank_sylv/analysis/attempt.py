@@ -13,6 +13,7 @@ from ..errors import SingularEquationError
 from ..linalg.lazy import lazy
 from ..methods.auto import automatic
 from ..methods.dense.custom import Custom
+from ..methods.lowrank.adaptive import Adaptive
 from ..methods.lowrank.method import LowRankMethod
 from ..methods.method import Method
 from ..problem.clash import Clash
@@ -101,11 +102,15 @@ class Attempt:
         if self.observer and self.observer(progress):
             return True
         labored = max(monitor.solves, progress.iteration - first) >= LABORED
-        if self._on_trial and labored and progress.residual**2 > self.rtol and not self._is_spent:
+        if labored and progress.residual**2 > self.rtol:
+            self._doubt_L()
+        return False
+
+    def _doubt_L(self) -> None:
+        if self._on_trial and not self._is_spent:
             self._on_trial = False
             if self.choices.has_better():
                 raise _PoorL
-        return False
 
     def _on_either_route(self) -> _Outcome:
         """An equation is singular, or unsolved, only if it is so in both kinds of unit."""
@@ -148,10 +153,10 @@ class Attempt:
         methods = [self.method] if self.method else automatic(problem)
         if not isinstance(methods[0], LowRankMethod):
             problem.operator.space.require_local(f"The method {methods[0].name!r}")
-        rtol, outcomes = self.rtol, []
+        rtol, outcomes, best = self.rtol, [], _zero(problem)
         for _ in range(1 + _TIGHTENINGS):
             try:
-                best, status, method = self._by(methods, route, problem, rtol)
+                best, status, method = self._by(methods, route, problem, rtol, best)
             except Clash as clash:
                 raise clash.in_users_terms(problem) from None
             X, residual = problem.users(best.X), float(best.residual)
@@ -163,6 +168,8 @@ class Attempt:
             if status is not Status.CONVERGED or not best.residual or self._is_spent:
                 break
             rtol, methods = _MARGIN * best.residual * self.rtol / residual, [method]
+            # The others would start from the residual of X, which is wide.
+            best = best if isinstance(method, Adaptive) else _zero(problem)
         if status is Status.CONVERGED:
             status = Status.MAX_ITERATIONS if self._is_spent else Status.ROUNDING_LIMIT
         outcome = min(outcomes, key=lambda outcome: outcome.residual)._replace(status=status)
@@ -177,15 +184,16 @@ class Attempt:
         route: Route[SplitOperator],
         problem: Problem,
         rtol: float,
+        best: Iterate,
     ) -> tuple[Iterate, Status, Method]:
         """Try the methods in turn, each from the best iterate so far."""
-        best, found_by, status = _zero(problem), methods[0], Status.CONVERGED
+        found_by, status = methods[0], Status.CONVERGED
         for method in methods if best.residual > rtol else []:
             _log.info("Solving a %d × %d equation by %s", *problem.operator.orders, method.name)
             limits, history = method._limits(problem), self._history
             monitor = Monitor(rtol, limits, self.maxiter, self.max_rank, None, history)
             monitor.observer = partial(self._observe, monitor, len(history))
-            monitor.refits = self._is_found
+            monitor.refits, monitor.doubt_L = self._is_found, self._doubt_L
             start = best.X if best.residual < _GOOD_START else problem.guess(self.x0)
             try:
                 result = method._run(problem, monitor, start)

@@ -39,6 +39,7 @@ class Monitor:
     solves: int = 0
     status: Status | None = None
     refits: bool = False  # whether to work for a lower rank even after a quick solve
+    doubt_L: Callable[[], None] = lambda: None  # to call before dearer means; it may end the run
 
     def __post_init__(self) -> None:
         self._last = self.maxiter or len(self.history) + self.limits.maxiter

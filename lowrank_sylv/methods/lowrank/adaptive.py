@@ -73,7 +73,7 @@ class Adaptive(ProjectionMethod):
         subspace = ResidualDriven(projection, monitor.rtol * problem.norm_C, limit)
         inner = inner_solver(self.inner)
         is_default = isinstance(inner, GMRES)  # another is the user's choice, and is not replaced
-        return galerkin(projection, subspace, inner, monitor, limit, x0, may_minimize=is_default)
+        return galerkin(projection, subspace, inner, monitor, limit, x0, may_fall_back=is_default)
 
 
 class ResidualDriven:

@@ -14,6 +14,7 @@ from ..dense.method import DenseMethod
 from ..dense.registry import inner_solver
 from .method import LowRankMethod, out_of_reach
 from .projected import Approximation, Projection
+from .relief import Relief
 
 _log = logging.getLogger(__name__)
 
@@ -59,25 +60,30 @@ def galerkin(
     limit: int,
     x0: LowRank | None = None,
     *,
-    may_minimize: bool = False,
+    may_fall_back: bool = False,
 ) -> Iterate:
     """Solve, estimate and expand until the true residual is met, with at most `limit` columns.
 
-    If it `may_minimize`, a breakdown is followed by steps that minimize the residual instead.
+    If it `may_fall_back`, a breakdown is followed by steps that minimize the residual instead, and
+    slow progress by `Relief`.
     """
     Y = projection.include(x0)
-    forecast = _Forecast(projection, monitor, Y, may_minimize)
+    forecast = _Forecast(projection, monitor, Y, may_fall_back)
+    relief = Relief(projection, monitor, limit, may_fall_back)
     while True:
         current = projection.solve(inner, Y, forecast.inner_tolerance, monitor)
         if forecast.minimizes:
             current = projection.minimized(current, forecast.best, forecast.inner_tolerance)
+        relief.count_step(forecast.minimizes)
         forecast.record(current)
         Y = current.Y
 
         if forecast.estimate <= forecast.aim:
             result = projection.compressed(current.on, forecast.best, monitor)
             if forecast.ends_with(result):
-                return result
+                return relief.after(result, forecast.best)
+        if not forecast.is_steady and (relieved := relief.if_slow(forecast.best, forecast.least)):
+            return relieved
 
         size, room = projection.size, limit - projection.size
         may_grow = room > 0 or limit >= min(projection.problem.operator.orders)
@@ -94,7 +100,8 @@ def galerkin(
         elif not (room > 0 and forecast.starts_minimizing()):
             monitor.give_up(Status.STAGNATED if room > 0 else Status.MAX_RANK)
             break
-    return projection.compressed(projection.project(), forecast.best, monitor)
+    result = projection.compressed(projection.project(), forecast.best, monitor)
+    return relief.after(result, forecast.best)
 
 
 class _Forecast:
@@ -114,6 +121,10 @@ class _Forecast:
     @property
     def inner_tolerance(self) -> float:
         return max(_INNER_OF_AIM * self.aim, _INNER_OF_NEXT * self.expected)
+
+    @property
+    def is_steady(self) -> bool:
+        return self.estimate < _STEADY * self.previous
 
     def record(self, current: Approximation) -> None:
         problem, size, trouble = self.projection.problem, self.projection.size, current.trouble
@@ -161,7 +172,7 @@ class _Forecast:
 
     def columns_needed(self) -> int:
         """Those that reach the aim, if they do as well as the last ones did."""
-        if not 0 < self.aim < self.estimate < _STEADY * self.previous:
+        if not (0 < self.aim < self.estimate and self.is_steady):
             return sys.maxsize
         steps = math.log(self.estimate / self.aim) / math.log(self.previous / self.estimate)
         return _SPARE + int(_GENEROUS * self.added * steps)
