@@ -38,12 +38,15 @@ def read(text: str, name: str) -> Variables:
         )
     width = len(rows[0][1])
     Budget().claim_dense((len(rows), width))
+    as_typed = delimiter == ";" and all("," in cell for _, cells in rows for cell in cells)
     rows = with_decimal_points(rows, delimiter)
     if width == 1:  # where a missing entry would be an empty line, pandas writes ""
         rows += [(k, [""]) for k, line in filled if line == '""' and k > rows[0][0]]
     table = parse_rows(rows, width)
     refuse_numbering(rows, table, heading if len(heading) == width else [])
-    if not heading and width < len(whole[-1][1]):
+    if as_typed and 1 in table.shape:
+        doubt = "its commas count as decimal marks. If they part columns, end rows by line breaks"
+    elif not heading and width < len(whole[-1][1]):
         doubt = "it has an empty column at its edge. If that is part of the matrix, fill it in"
     elif may_number_the_columns(rows):
         doubt = "its first entry is 0. If that is the header that pandas writes, delete it"

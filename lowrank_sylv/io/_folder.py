@@ -11,7 +11,7 @@ from ._octave import HEADER
 from ._roles import ROLE, role_names
 from ._second_order import SECOND_ORDER_ROLE
 from ._stored import has_factors
-from ._time import SAMPLING_TIME
+from ._time import RIVAL, SAMPLING_TIME
 from ._values import Variables
 
 _ALIASES = {"FULLA": "A", "MM": "E"}  # M.E.S.S. calls so the whole pencil of a flow
@@ -106,7 +106,16 @@ def read_files(files: list[tuple[str, Path]]) -> Variables:
             if rivals := [f.name for r, f in files if r.upper() == role.upper() and f != file]:
                 raise InputError(f"it is ambiguous beside {listing(rivals)}. Keep one of them.")
             model[role] = sole(variables, role)
+        if re.fullmatch(SAMPLING_TIME, role, re.IGNORECASE):
+            model |= dict.fromkeys(_rivals(file, role), "")  # only their names count
     return model
+
+
+def _rivals(file: Path, role: str) -> list[str]:
+    """The variables beside a sampling time that cast doubt on it, such as that of model_t.txt."""
+    stem = re.sub(rf"(?<![^._-]){role}(\.\w+)*$", "", file.name)
+    pattern = re.compile(rf"{re.escape(stem)}({RIVAL})(\.\w+)*")
+    return [match[1] for match in _matching(file.parent, pattern)]
 
 
 def sole(variables: Variables, role: str) -> Any:

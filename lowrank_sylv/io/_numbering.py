@@ -73,7 +73,10 @@ def may_number_the_columns(rows: list[Row]) -> bool:
     (_, first), *rest = rows
     if not rest or first == ["1"] or not count_up(first):
         return False
-    return all(re.search("[.eEdD]", cell) for _, cells in rest for cell in cells)
+    columns = zip(*(cells for _, cells in rest), strict=True)
+    decimal = [all(re.search("[.eEdD]", cell) for cell in column) for column in columns]
+    # Other columns may hold integers. But 0 1 is the first row of many a small matrix.
+    return any(decimal) if first[2:] or len(rest) >= _INDEX_ROWS else all(decimal)
 
 
 def _is_pythons(column: list[str]) -> bool:
@@ -115,6 +118,8 @@ def _lists_triplets(rows: list[Row], table: Array) -> bool:
     if table.shape[1] not in (3, 4) or not _are_indices(table[:, :2]):
         return False
     indices, values = table[:, :2].real, table[:, 2:]
+    if indices.max() <= 1 and table.shape != (2, 3):  # as in a companion form
+        return False
     pairs, fractions = indices.tolist(), _has_fractions(values)
     distinct = len(np.unique(indices, axis=0))
     in_order = distinct == len(pairs) and any(
@@ -127,6 +132,7 @@ def _lists_triplets(rows: list[Row], table: Array) -> bool:
     gapless = any(used[0] <= 1 and (np.diff(used) == 1).all() for used in map(np.unique, indices.T))
     spelled = all(_are_integers(cells[:2]) for _, cells in rows)
     needed = (_SORTED_TRIPLETS if in_order else _UNSORTED_TRIPLETS) // (1 + fractions)
+    needed = needed if gapless else max(needed, _SORTED_TRIPLETS)
     return (gapless or (spelled and fractions)) and len(pairs) >= needed
 
 
@@ -148,6 +154,7 @@ def _numbers_the_rows(rows: list[Row], table: Array) -> bool:
     spelled, fractions = _are_integers([cells[0] for _, cells in rows]), _has_fractions(rest)
     steps = np.diff(first.real)
     if first[0] in (0, 1) and (steps == 1).all():
-        return len(table) >= _INDEX_ROWS - spelled - fractions
+        needed = _INDEX_ROWS - spelled - fractions
+        return len(table) >= needed and bool(first[-1] != 1)  # 0, 1 begins a companion form
     # The numbers of nodes may start anywhere, and skip some.
     return spelled and fractions and len(table) >= _INDEX_ROWS and bool((steps > 0).all())

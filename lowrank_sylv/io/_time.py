@@ -14,6 +14,7 @@ SAMPLING_TIME = r"T_?s|dt|T_?samp(?:le|ling)?|sampl(?:e|ing)_?(?:time|period|int
 UNSPECIFIED = -1  # MATLAB's sampling time for discrete time with no unit
 _DISCRETIZED = r"A_?(?:d|disc|discrete)"  # beside which A itself is most likely continuous
 _SIMULATION = r"|t|time|[tT]_?(?:span|end|final|max)"  # of which a dt is most likely the step
+RIVAL = _DISCRETIZED + _SIMULATION
 _OPTION = "Pass the sampling time as dt=, or 0 for continuous time."
 
 
@@ -29,7 +30,7 @@ def sampling_times(*scopes: Variables) -> Variables:
     for scope in scopes:
         names = [name for name in scope if re.fullmatch(SAMPLING_TIME, name, re.IGNORECASE)]
         if times := {label: t for name in names for label, t in _numbers(name, scope[name])}:
-            rival = _DISCRETIZED + (_SIMULATION if [*map(str.lower, times)] == ["dt"] else "")
+            rival = RIVAL if [*map(str.lower, times)] == ["dt"] else _DISCRETIZED
             rivals = [name for name in scope if re.fullmatch(rival, name)]
             return {"dt": Found(times, rivals)} if any(times.values()) else {}
     return {}

@@ -283,3 +283,42 @@ def test_one_entry_is_enough_for_the_input_of_a_large_model(system, tmp_path):
     found = system({"A": -sparse.eye(n, format="csc"), "B": B, "C": B.T})
     assert found.B[-1] == found.C[:, -1] == found.B.sum() == 2
     assert (io.read_matrix(tmp_path / "model.mat", "B") != B).nnz == 0
+
+
+@pytest.mark.parametrize("spelling", ["%g", "%.18e"])
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        [[0, -2.5], [1, -0.4]],
+        [[0, 1], [-2.5, -3]],
+        [[0, 0, -2.5], [1, 0, -3.1], [0, 1, -1.2]],
+        [[0, 0, 0, -2.5], [1, 0, 0, -3.1], [0, 1, 0, -1.2], [0, 0, 1, -4]],
+        [[0, 0, 1, 0], [1, 0, 0, 0.5]],
+        [[2, 3, 0.5], [4, 5, 1.5], [7, 8, 2.5]],
+    ],
+)
+def test_small_matrices_that_begin_with_integers_are_read(tmp_path, matrix, spelling):
+    np.savetxt(tmp_path / "A.txt", matrix, fmt=spelling)
+    assert io.read_matrix(tmp_path / "A.txt").tolist() == matrix
+
+
+def test_a_numbered_header_over_columns_of_integers_too(read):
+    with pytest.raises(InputError, match="number the columns"):
+        read("0,1,2/4.5,7,1/3.2,9,2")
+
+
+@pytest.mark.parametrize("text", ["1,2;3,4", "2,1;/-1,3;"])
+def test_what_may_be_matlabs_notation_is_flagged(read, text, caplog):
+    assert read(text).size == 2
+    assert "count as decimal marks" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["{}.txt", "dt_plant_{}.txt", "plant.{}"])
+@pytest.mark.parametrize(("time", "rival"), [("dt", "t"), ("Ts", "Ad")])
+def test_a_sampling_time_in_a_folder_has_the_same_rivals(tmp_path, name, time, rival):
+    for role in ("A", "B", "C", time):
+        np.savetxt(tmp_path / name.format(role), [0.5])
+    assert io.read_system(tmp_path).dt == 0.5
+    np.savetxt(tmp_path / name.format(rival), [0.25])
+    with pytest.raises(InputError, match=f"ambiguous: beside {rival}"):
+        io.read_system(tmp_path)
