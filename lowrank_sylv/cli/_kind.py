@@ -84,5 +84,5 @@ def _undamped(system: System) -> Array:
 
 def _seems_sampled(s: System) -> bool:
     """Slow integrators and undamped modes lie in the unit circle too, but do not grow."""
-    values = poles(System(s.A, np.zeros_like(s.B), s.C, E=s.E, dt=True))
-    return bool(abs(values).max() < 1 and values.real.max() > _GROWING)
+    sampled = System(s.A, np.zeros_like(s.B), s.C, E=s.E, dt=True)
+    return poles(sampled).real.max() > _GROWING and is_stable(sampled)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
@@ -11,19 +12,20 @@ from ..linalg.operators import dense
 from ..linalg.schur import eigenvalues, schur
 from ..linalg.svd import svd
 from ..shifted.pencil import Pencil
-from ..shifted.solver import plain
+from ..shifted.solver import SingularShift, plain
 from ._discrete import on_circle
 from ._matrices import Matrices
-from ._stability import instability, poles
-from ._stiff import middle_shift
 from ._subspaces import refined
 from ._transform import mass
 
 _SAFETY = 10  # times the estimate of an eigenvalue's error
 _DEFECTIVE = 1e-10  # the least that yᴴ E x counts for; first order says nothing of a Jordan block
+_SLOW = 1e-8  # the share of the fastest eigenvalue by which rounding can move a double one
+_APART = 1e5  # times an eigenvalue's error; a split over less spoils the response's fifth digit
 _WIDTHS = 18, 72  # of the block about a point; the first holds the 12 modes of a rigid body
 _PARTED = 1e-7  # the cosine between V and W below which they hold only part of a Jordan block
 _OFFSET = 0.03  # the shift's distance from the point, as a share of the block's reach
+_CLOSE = 1e-6  # the first such distance in a close look, as a share of the point
 _NEAR = 0.25  # the share of that reach within which eigenvalues converge quickly
 _MOVES, _SWEEPS = 14, 40  # the most shifts, and the most steps with the last one
 _SETTLING = 1e-9  # the residual below which a pause means that rounding is reached
@@ -41,17 +43,20 @@ def growth(values: Array, discrete: bool) -> Array:
 def all_modes(s: Matrices, discrete: bool) -> tuple[Array, Array]:
     """Those of a small system."""
     I = np.eye(s.order)
-    V, W = _select(s, I, I if s.E is None else herm(np.linalg.inv(dense(s.E))), discrete)
-    if V.size and not discrete and middle_shift(s, p := poles(s)) and not instability(s, p):
-        return V[:, :0], W[:, :0]  # they were slow modes, lost beside the fast ones
-    return _select(s, *refined(s, V, W, discrete), discrete) if V.size else (V, W)
+    inverse = I if s.E is None else herm(np.linalg.inv(dense(s.E)))
+    V, W = _select(s, I, inverse, discrete, None if discrete else _slowest)
+    return _select(s, *refined(s, V, W, discrete), discrete, _entangled) if V.size else (V, W)
 
 
-def modes_near(s: Matrices, point: complex, discrete: bool) -> tuple[Array, Array]:
-    """Those of a large system that lie next to the eigenvalue nearest to `point`."""
-    with Pencil(s.A, mass(s), linear_solver=s.linear_solver) as pencil:
+def modes_near(s: Matrices, point: complex, discrete: bool, closely: bool) -> tuple[Array, Array]:
+    """Those of a large system that lie next to the eigenvalue nearest to `point`.
+
+    From afar, a stable cluster may draw the search away from a point that is itself an eigenvalue.
+    """
+    # Next to a long Jordan block, such as a delay line, solves overflow. It has nothing to keep.
+    with Pencil(s.A, mass(s), linear_solver=s.linear_solver) as pencil, suppress(SingularShift):
         for width in _WIDTHS:
-            X, shift, radius = _home_in(pencil, point, width)
+            X, shift, radius = _home_in(pencil, point, width, _CLOSE if closely else _OFFSET)
             V = _converge(pencil, shift, X, radius)
             W = _converge(pencil.adjoint, shift.conjugate(), X, radius)
             if V.size and V.shape == W.shape:
@@ -60,7 +65,7 @@ def modes_near(s: Matrices, point: complex, discrete: bool) -> tuple[Array, Arra
                 U, cosines, Z = svd(herm(W) @ (EV := pencil.E @ V))
                 if cosines[-1] > _PARTED * norm(EV):
                     return _select(s, V @ Z, W @ U / cosines, discrete)
-    return V[:, :0], W[:, :0]
+    return np.empty((s.order, 0)), np.empty((s.order, 0))
 
 
 def suspects(s: Matrices, discrete: bool) -> Iterator[complex]:
@@ -108,13 +113,15 @@ def _ritz_outside(pencil: Pencil, shift: complex) -> Array:
     return np.asarray(mu[(np.abs(mu) > 1 - 1e-10) & (residuals < _LOOSE * np.abs(mu - 1))])
 
 
-def _home_in(pencil: Pencil, point: complex, width: int) -> tuple[Array, complex, float]:
+def _home_in(
+    pencil: Pencil, point: complex, width: int, share: float
+) -> tuple[Array, complex, float]:
     """A block, a shift and a radius within which the block's eigenvalues converge quickly.
 
     The shift comes no nearer than it must, since a Jordan block would swamp all else.
     """
     X = np.random.default_rng(0).standard_normal((pencil.rows, width))
-    offset = _OFFSET * (abs(point) or pencil.scale)
+    offset = share * (abs(point) or pencil.scale)
     for _ in range(_MOVES):
         pencil.solver.keep_recent(0)
         shift = pencil.solver.regular_shift(-plain(point + offset))
@@ -136,7 +143,8 @@ def _home_in(pencil: Pencil, point: complex, width: int) -> tuple[Array, complex
     edges = np.append(
         np.minimum(edges[edges > 0.99 * abs(nearest + shift)], 2 * radius), 2 * radius
     )
-    widest = np.argmax((edges[1:] / edges[:-1]) * (edges[:-1] <= radius))
+    with np.errstate(invalid="ignore", divide="ignore"):  # the radius may be zero
+        widest = np.argmax((edges[1:] / edges[:-1]) * (edges[:-1] <= radius))
     return X, shift, math.sqrt(edges[widest] * edges[widest + 1])
 
 
@@ -173,8 +181,13 @@ def _polish(pencil: Pencil, shift: complex, V: Array) -> Array:
     return best if least <= _INVARIANT * pencil.magnitudes[0] else best[:, :0]
 
 
-def _select(s: Matrices, V: Array, W: Array, discrete: bool) -> tuple[Array, Array]:
-    """Of deflating subspaces, the part whose eigenvalues cannot be shown to be stable."""
+def _select(
+    s: Matrices, V: Array, W: Array, discrete: bool, others: Callable[..., Array] | None = None
+) -> tuple[Array, Array]:
+    """Of deflating subspaces, the part whose eigenvalues cannot be shown to be stable.
+
+    From the eigenvalues, their errors and that choice, `others` may pick more.
+    """
     E, M = mass(s), herm(W) @ (s.A @ V)
     values, Y, X = scipy.linalg.eig(M, left=True)
     X, Y = V @ X, W @ Y
@@ -183,8 +196,24 @@ def _select(s: Matrices, V: Array, W: Array, discrete: bool) -> tuple[Array, Arr
     overlap = np.maximum(np.abs((Y.conj() * EX).sum(0)), _DEFECTIVE * (size_Y * size_EX).sum(0))
     errors = (size_Y * residuals).sum(0) / np.where(overlap > 0, overlap, 1.0)
     kept = growth(values, discrete) >= -_SAFETY * np.maximum(errors, EPS * np.abs(values).max())
+    kept |= others(values, errors, kept) if others else False
     right, left = spectral_pair(M, lambda z: kept[np.abs(values - z).argmin()])
     return V @ right, W @ left
+
+
+def _entangled(values: Array, errors: Array, kept: Array) -> Array:
+    """Those that are too uncertain to be parted from one that is kept."""
+    distances = np.abs(values[:, None] - values[kept]).min(axis=1, initial=np.inf)
+    return np.asarray(distances < _APART * errors)
+
+
+def _slowest(values: Array, *_: Array) -> Array:
+    """Those that rounding may have mixed, up to the widest gap. They must be refined together."""
+    sizes = np.abs(values)
+    edges = np.maximum(np.sort(sizes)[: _WIDTHS[0] + 1], EPS * sizes.max())
+    if not (count := np.count_nonzero(edges[:-1] < _SLOW * sizes.max())):
+        return np.zeros(len(sizes), bool)
+    return np.asarray(sizes <= edges[np.argmax(edges[1 : count + 1] / edges[:count])])
 
 
 def spectral_pair(M: Array, wanted: Callable[[complex], bool]) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ _ORDER = 40  # of the model whose poles tell where to compare two responses
 _TELLING = 1e-8  # a state with a smaller share of σ₁ may have a pole that is noise
 _BROKEN = 1e-2  # a change by this share of the gain may be any size between the frequencies
 _JOLT = 100 * EPS  # a relative change of A that a gain must withstand to be more than rounding
+_CLEAR = 0.03  # the share by which a frequency must miss a kept pole, where gains are infinite
 _GRID, _RESONANCES = 4, 2  # the frequencies of that comparison
 
 
@@ -31,8 +32,9 @@ def slack(s: Matrices, part: StablePart) -> float:
     if inner is s or coupling(s) or not g.hankel[1].any():
         return 0.0
     order = np.count_nonzero(g.hankel[1][:_ORDER] >= _TELLING * g.hankel[1][0])
-    at = _frequencies(Balanced(g).projection(int(order)).reduced, part), part.discrete or None
+    omega = _frequencies(Balanced(g).projection(int(order)).reduced, part)
     kept = part.transform.restore(empty(replace(inner, D=0 * inner.D))).system
+    at = _clear_of(kept, omega, part.discrete), part.discrete or None
     equivalent = response(inner, *at) + (response(kept, *at) if kept.order else 0)
     G = response(s, *at)
     change, gain = (np.linalg.norm(M, 2, axis=(1, 2)).max() for M in (G - equivalent, G))
@@ -41,6 +43,14 @@ def slack(s: Matrices, part: StablePart) -> float:
     if kept.order and is_small(s):
         change = max(change, _static_change(s, (inner, kept), at[1], gain))
     return _SAFETY * float(change)
+
+
+def _clear_of(kept: Matrices, omega: Array, discrete: bool) -> Array:
+    """The frequencies, each moved down if it meets a pole that is kept."""
+    poles = np.linalg.eigvals(kept.A) if kept.order else np.empty(0)
+    points = np.exp(1j * omega) if discrete else 1j * omega
+    distances = np.abs(points[:, None] - poles).min(axis=1, initial=np.inf)
+    return np.where(distances < _CLEAR * np.abs(omega), (1 - 2 * _CLEAR) * omega, omega)
 
 
 def _static_change(

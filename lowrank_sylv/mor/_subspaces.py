@@ -14,7 +14,8 @@ from ..shifted.pencil import Pencil
 from ._matrices import Matrices
 from ._transform import like, mass, rate
 
-_STEPS = 5  # of Newton's method, which doubles the digits
+_STEPS = 8  # of Newton's method, which doubles the digits once it has one
+_SETTLED = 1e-6  # a relative step after which one that is no shorter is rounding
 _STABLE = 30 * EPS  # a backward error that rounding in the residual itself explains
 _BITS = 21  # of a leading part: two such factors, and 2¹¹ terms of a sum, fit a mantissa
 
@@ -61,14 +62,19 @@ def refined(s: Matrices, V: Array, W: Array, discrete: bool) -> tuple[Array, Arr
             M = restricted(s.A, V, W)
             right, right_error = _residual(s.A, mass(s), V, M)
             left, left_error = _residual(herm(s.A), herm(mass(s)), W, herm(M))
-            if (error := max(right_error, left_error)) < least:
-                best, least = (V, W), error
-            if not _STABLE < error < math.inf:
-                break
+            if max(right_error, left_error) <= _STABLE:
+                return V, W
             A, E, others = without(s, V, discrete)
             with Pencil(A, E, linear_solver="direct") as pencil:
-                V = V - others @ _sylvester(pencil, M, right)
-                W = W - _sylvester(pencil.adjoint, herm(M), others @ left)
+                dV = others @ _sylvester(pencil, M, right)
+                dW = _sylvester(pencil.adjoint, herm(M), others @ left)
+            # The step measures the error, where the residual of a stiff pencil is mostly noise.
+            step = max(norm(dV) / norm(V), norm(dW) / norm(W))
+            if not math.isfinite(step) or (least < _SETTLED and step > least / 2):
+                break
+            if step < least:
+                best, least = (V, W), step
+            V, W = V - dV, W - dW
             W = W @ np.linalg.inv(herm(mass(s) @ V) @ W)
     return best
 

@@ -1,6 +1,6 @@
 """A system as the sum of a stable one and a few modes that are kept as they are."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -48,7 +48,7 @@ def added(first: Model, second: Model) -> Model:
     return Model(replace(q, A=A, B=B, C=C, D=p.D + q.D), V, W)
 
 
-def deflation(s: Matrices, discrete: bool, hints: Iterable[complex] = ()) -> SystemTransform:
+def deflation(s: Matrices, discrete: bool, hints: Sequence[complex] = ()) -> SystemTransform:
     """Deflate all that a search finds. Of a large system, `hints` are looked at first."""
     whole: SystemTransform = Arranged(s)  # an invariant subspace is only as good as its units
     if is_small(s):
@@ -56,17 +56,20 @@ def deflation(s: Matrices, discrete: bool, hints: Iterable[complex] = ()) -> Sys
         whole = whole.then(Deflated(whole.inner, V, W, discrete)) if V.size else whole
     else:
         whole = _deflate(whole, [*hints, *((1.0, -1.0) if discrete else (0.0,))], discrete)
+        whole = whole if whole.kept else _deflate(whole, hints, discrete, closely=True)
         before = -1
         while whole.kept > before:  # the search sees one of several equal eigenvalues at a time
             before, whole = whole.kept, _deflate(whole, suspects(whole.inner, discrete), discrete)
     return whole if whole.kept else SystemTransform(s)
 
 
-def _deflate(whole: SystemTransform, points: Iterable[complex], discrete: bool) -> SystemTransform:
+def _deflate(
+    whole: SystemTransform, points: Iterable[complex], discrete: bool, closely: bool = False
+) -> SystemTransform:
     seen: list[complex] = []
     for point in points:
         if all(abs(point - other) > _SAME * abs(other) for other in seen):
-            V, W = modes_near(whole.inner, point, discrete)
+            V, W = modes_near(whole.inner, point, discrete, closely)
             seen += [point, *np.linalg.eigvals(herm(W) @ (whole.inner.A @ V))]
             whole = whole.then(Deflated(whole.inner, V, W, discrete)) if V.size else whole
     return whole

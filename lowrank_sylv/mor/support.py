@@ -13,10 +13,12 @@ from . import _matrices, _stability
 from ._bilinear import FULL, Indefinite, square_root, usable
 from ._descriptor import Improper, is_singular
 from ._matrices import is_small
+from ._modes import all_modes, growth
 from ._reduction import Reduction
 from ._remainder import Goal
 from ._stability import Unstable
 from ._system import System, require_system
+from ._transform import Arranged
 
 __all__ = [
     "Improper",
@@ -34,6 +36,7 @@ __all__ = [
     "require_system",
 ]
 
+_CLEAR = 1e-6  # a distance from the edge of stability, by the largest pole, that is no rounding
 _SMALL_RESIDUAL = 1e-8  # of Gramians that count as converged, where the user has set no rtol
 
 
@@ -61,9 +64,10 @@ def regular_system(system: System) -> System:
 def is_stable(system: System) -> bool:
     """Whether (A, E) is, by a dense method."""
     s = system._regular.inner
-    if system.dt is None:
-        return not _stability.instability(s, _stability.poles(s))
-    return bool(abs(_stability.poles(s)).max() < 1)
+    values, discrete = _stability.poles(s), system.dt is not None
+    if abs(margin := -growth(values, discrete).max()) > _CLEAR * abs(values).max():
+        return bool(margin > 0)
+    return not all_modes(Arranged(s).inner, discrete)[0].size
 
 
 def hankel_values(system: System, *, truncated: bool, keep_unstable: bool) -> Array:

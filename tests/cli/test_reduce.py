@@ -263,3 +263,12 @@ def test_a_logged_warning_is_printed_once(run):
     scipy.io.savemat("m.mat", {"M": np.eye(3), "K": np.eye(3), "B": np.ones(3)})
     (line,) = run("info m.mat")[1].splitlines()
     assert re.match("lowrank-sylv: warning: m.mat .* undamped", line)
+
+
+@pytest.mark.parametrize("n", [5, 10, 20, 30, 60])
+def test_info_does_not_call_an_accumulator_stable(run, n):
+    G, b = np.diff(np.eye(n), axis=0), np.eye(n, 1)
+    scipy.io.savemat("m.mat", {"A": np.eye(n) - G.T @ G / 4, "B": b, "C": b.T, "Ts": 0.1})
+    report = run("info --json m.mat")[0]
+    assert report["kind"][-1] == "not stable"
+    assert "--keep-unstable" in report["command"]

@@ -142,6 +142,39 @@ def test_an_exact_integrator_is_kept_far_below_rounding(k):
     assert abs(reduction.system.A[0, 0]) < 1e-21
 
 
+def test_a_kept_pole_may_have_the_frequency_of_stable_ones():
+    A, B = 0.5j * sp.eye_array(40) - 64 * kinds.springs(40, free=True), np.eye(40, 1)
+    reduction = mor.balanced_truncation(mor.System(A, B, B.T), tol=1e-5, keep_unstable=True)
+    assert error(reduction, np.r_[AXIS, -AXIS]) <= reduction.error_bound <= 1e-5
+
+
+def test_a_double_integrator_beside_a_slow_cluster_in_discrete_time():
+    n, rng = 560, np.random.default_rng(0)
+    rod = -64 * kinds.springs(n, free=True) - sp.eye_array(n) / 8
+    A = sp.bmat([[rod, None], [sp.csr_array(np.ones((2, 1)) * np.eye(1, n)), np.eye(2, k=1)]])
+    B, C = rng.standard_normal((n + 2, 1)), rng.standard_normal((1, n + 2)) / n
+    s = mor.System(sp.eye_array(n + 2) + A / 512, B, C, dt=1)
+    reduction = mor.balanced_truncation(s, tol=1e-5, keep_unstable=True)
+    assert error(reduction, np.exp(1j * np.geomspace(1e-3, 3, 9))) <= reduction.error_bound <= 1e-5
+
+
+def test_a_long_delay_line_is_no_singular_pencil():
+    s = mor.System(sp.eye_array(510, k=-1), np.eye(510, 1), 0.8 ** np.arange(510), dt=1)
+    reduction = mor.balanced_truncation(s, tol=1e-4, keep_unstable=True)
+    assert reduction.system.order == 1
+    assert error(reduction, np.exp(1j * np.linspace(0, 3, 5))) <= reduction.error_bound
+
+
+@pytest.mark.parametrize("elements", [48, 64, 100])
+def test_a_free_beam_with_damping_on_its_mass(elements):
+    """Its poles 0 and −1/8 are double, and less than rounding apart beside the fastest."""
+    M, _, K, *ports = kinds.free_beam(elements)
+    s = mor.System.second_order(M, K / 16 + M / 8, 1024 * K, *ports)
+    reduction = mor.balanced_truncation(s, 14, keep_unstable=True)
+    points = 1j * np.geomspace(30, 1e4, 9)
+    assert error(reduction, points) <= reduction.error_bound < 1e-3 * gains(response(s, points))[0]
+
+
 def test_a_free_beam_keeps_its_resonances():
     reduction = mor.balanced_truncation(
         mor.System.second_order(*kinds.free_beam(30)), tol=1e-4, keep_unstable=True
