@@ -66,7 +66,7 @@ class Attempt:
 
     def solution(self) -> Solution:
         (X, residual, status, method, problem, _), formula = self._with_any_L()
-        message = explain(problem, method, status, residual, self.rtol, formula)
+        message = explain(problem, method, status, Iterate(X, residual), self.rtol, formula)
         _log.info("%s", message)
         found_by = method.solver if isinstance(method, Custom) else method
         history = tuple(self._history)

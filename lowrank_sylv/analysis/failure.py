@@ -5,10 +5,11 @@ from contextlib import suppress
 from numpy.linalg import LinAlgError
 
 from ..errors import InputError
-from ..methods.method import Method
+from ..methods.method import Contraction, Method
 from ..problem.monitor import Monitor
 from ..problem.problem import Problem
 from ..problem.solution import Iterate, Status
+from ..tall.lowrank import LowRank
 from .radius import radius
 
 STALLS = Status.STAGNATED, Status.DIVERGED, Status.MAX_ITERATIONS  # where another way may succeed
@@ -44,11 +45,12 @@ def explain(
     problem: Problem,
     method: Method,
     status: Status,
-    residual: float,
+    best: Iterate,
     rtol: float,
     formula: str | None,
 ) -> str:
     """The outcome in words, with its likely cause and what to try. `formula` is a found L's."""
+    X, residual = best
     outcome = f"{type(method).__name__} reached a residual of {residual:.2e}"
     if status is Status.CONVERGED:
         return f"{outcome}."
@@ -60,12 +62,16 @@ def explain(
         )
     if status in (Status.ROUNDING_LIMIT, Status.STOPPED):
         return message
+    if isinstance(X, LowRank) and not X.rank:
+        message += " Nothing that was found has a smaller residual than X = 0, which is returned."
     if formula:
         message += f" It took L(X) = {formula}."
     if problem.operator.coupling:
         # The best iterate must not be lost to a failure of the estimate.
         with suppress(LinAlgError, InputError):
             message += f" The spectral radius ρ(L⁻¹Π) is about {(rho := radius(problem)):.4g}."
+            if rho >= _CRITICAL and formula and not isinstance(method, Contraction):
+                return f"{message} So L is far from the whole operator, or that is nearly singular."
             if rho >= _CRITICAL:
                 return f"{message} {method._advice_on_radius(rho)}"
     if status in (Status.STAGNATED, Status.DIVERGED):

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SingularEquationError
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, herm
 from ..linalg.machine import one_thread_pool
 from ..linalg.operators import apply
+from ..linalg.svd import svd
 from ..methods.dense.gmres import GMRES
 from ..problem.links import Links, Span
 from ..problem.monitor import Limits, Monitor
@@ -22,6 +23,8 @@ from .probes import probes, smoothen
 
 _DIGITS = 4  # that GMRES is to gain on the model: enough to get past its slow start
 _STEPS = 150  # on the model, past the plateau of high contrast; beyond, the rate so far ranks
+_EASY = 60  # steps; if no candidate does with these, the model may be singular
+_NULL = 1e-3  # a singular value so far below the next one is that of a null vector
 _CLEARLY = 1.2  # a candidate must be this much quicker for each one that keeps more structure
 _ONE_TERM = 0.75  # one term needs one pole, and cannot be singular where the model does not look
 _TWO_SIDED = 2.0  # an L that does not keep X Hermitian needs a second basis
@@ -46,15 +49,10 @@ def search(operator: TermOperator) -> Found:
         return Found([L], is_better=L.weights[0].shape[1] == 2)
     with one_thread_pool():
         model = _Model(links, smoothen(left, right, W, operator), operator.space)
-        diagonal = Diagonal(links)
-        ranked: list[tuple[float, Regrouping]] = []
-        for L in crosses(links, left, right):
-            penalty = _ONE_TERM if L.is_one_term else _CLEARLY ** len(ranked)
-            penalty *= _TWO_SIDED if operator.one_sided and not L.one_sided else 1.0
-            penalty *= _WRONG_SIGN if diagonal.opposes(L) else 1.0
-            most = min([_STEPS, *(steps / penalty for steps, _ in ranked)])
-            ranked.append((penalty * model.steps(model.split(L), most), L))
-        ranked.sort(key=lambda entry: entry[0])
+        candidates = list(crosses(links, left, right))
+        ranked, is_solved = _ranked(candidates, model, operator.one_sided)
+        if not is_solved and (regular := model.without_null_vector()):
+            ranked, _ = _ranked(candidates, model := regular, operator.one_sided)
         if not ranked:  # the probes saw nothing but zeros
             return Found([largest_link(links, left, right).agreed()], is_better=False)
         if not isinstance(operator, SplitOperator):
@@ -64,14 +62,44 @@ def search(operator: TermOperator) -> Found:
     return Found([L for _, L in ranked], is_better=own > bar)
 
 
+def _ranked(
+    candidates: list[Regrouping], model: "_Model", one_sided: bool
+) -> tuple[list[tuple[float, Regrouping]], bool]:
+    """Each with its cost, the least first, and whether any has solved the model."""
+    diagonal, fewest = Diagonal(model.links), math.inf
+    ranked: list[tuple[float, Regrouping]] = []
+    for L in candidates:
+        penalty = _ONE_TERM if L.is_one_term else _CLEARLY ** len(ranked)
+        penalty *= _TWO_SIDED if one_sided and not L.one_sided else 1.0
+        penalty *= _WRONG_SIGN if diagonal.opposes(L) else 1.0
+        most = min([_STEPS, *(cost / penalty for cost, _ in ranked)])
+        fewest = min(fewest, steps := model.steps(model.split(L), most))
+        ranked.append((penalty * steps, L))
+    return sorted(ranked, key=lambda entry: entry[0]), fewest <= _EASY
+
+
 class _Model:
     """The operator projected on the bases of the probes."""
 
     def __init__(self, links: Links, bases: tuple[Array, Array], space: TallSpace) -> None:
-        self.bases, self.space = bases, space
+        self.links, self.bases, self.space = links, bases, space
         left = self._stacked(links.left, bases[0])
         self.factors = left, left if links.one_sided else self._stacked(links.right, bases[1])
         self.C = np.random.default_rng(0).standard_normal([Q.shape[1] for Q in bases])
+
+    def without_null_vector(self) -> "_Model | None":
+        """Pure Neumann or periodic conditions leave one, u vᴴ. No L solves a model that has it."""
+        P, Q = self.factors
+        K = np.einsum("ij,iab,jcd->acbd", self.links.weights, P, Q.conj(), optimize=True)
+        if min(self.C.shape) < 2 or not self.space.agreed(bool(np.isfinite(K).all())):
+            return None
+        _, values, Z = svd(K.reshape(self.C.size, -1))
+        U, _, V = self.space.agreed(np.linalg.svd(Z[:, -1].reshape(self.C.shape)))
+        if not self.space.agreed(bool(values[-1] < _NULL * values[-2])):
+            return None
+        left = self.bases[0] @ U[:, 1:]
+        right = left if self.links.one_sided else self.bases[1] @ herm(V[1:])
+        return _Model(self.links, (left, right), self.space)
 
     def _stacked(self, span: Span, Q: Array) -> Array:
         return np.array([self.space.inner(Q, apply(P, Q)) for P in span.factors])

@@ -203,3 +203,29 @@ def test_a_parameter_on_one_side_is_no_stiffness():
     equation = ls.MultiTerm(pairs, ls.LowRank(np.ones(1200), np.ones(300)))
     check(equation, solution := ls.solve(equation, rtol=1e-6), 1e-6)
     assert solution.iterations <= 25
+
+
+@pytest.mark.parametrize("reaction", [0.0, 1e-6])
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_null_vector_does_not_mislead_the_search(periodic, reaction):
+    def side(n):
+        x, G = (np.arange(n) + 0.5) / n, n * (sp.eye_array(n, k=1) - sp.eye_array(n)).tocsr()
+        G = G + n * sp.eye_array(n, k=1 - n) if periodic else G[:-1]
+        k = sp.diags_array(2 + np.sin(2 * np.pi * x), format="csr")
+        return x, G.T @ G, G.T @ k[: G.shape[0], : G.shape[0]] @ G, k
+
+    (x, S, S1, a), (y, T, T1, b) = side(2000), side(1500)
+    pairs = [(S, None), (None, T), (S1, b), (a, T1), (reaction * sp.eye_array(2000), None)]
+    equation = ls.MultiTerm(pairs, ls.LowRank(np.cos(2 * np.pi * x), 1 + y))
+    check(equation, solution := ls.solve(equation, rtol=1e-6), 1e-6)
+    assert solution.iterations <= 25
+
+
+def test_a_failure_with_a_found_L_does_not_blame_N_terms():
+    pairs = terms(listed := gallery.variable_diffusion(300))
+    patch = sp.diags_array(1e4 * (np.arange(300) < 100))
+    equation = ls.MultiTerm([*pairs, (patch, patch), (patch * 3, None)], listed.C)
+    solution = ls.solve(equation, "adaptive", maxiter=1, throw=False)
+    assert "L is far from the whole operator" in solution.message
+    assert "Nᵢ" not in solution.message
+    assert ("X = 0" in solution.message) == (solution.X.rank == 0)
