@@ -13,6 +13,7 @@ from ._stiff import middle_shift
 
 ROUNDING = 4 * EPS  # the relative change of the entries by which an eigenvalue is uncertain
 _DOUBT = 1e3 * EPS  # the share of the spectrum's size within which a real part gets a second look
+_ACCUSED = 1e-8  # the same for a positive one, as a Schur form far from normal errs by so much
 
 
 class Unstable(InputError):
@@ -48,7 +49,7 @@ def instability(s: Matrices, values: Array) -> str | None:
     size, value = np.abs(values).max(), values[values.real.argmax()]
     if value.real < -_DOUBT * size:
         return None
-    if value.real <= _DOUBT * size:
+    if value.real <= _ACCUSED * size:
         values, errors = _refined_poles(s, middle_shift(s, values))
         i = (values.real + errors).argmax()
         return None if values[i].real < -errors[i] else in_words(values[i], errors[i])
