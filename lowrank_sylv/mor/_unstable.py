@@ -8,7 +8,8 @@ import scipy.linalg
 
 from ..linalg.arrays import Array, herm
 from ._matrices import Matrices, is_small
-from ._modes import all_modes, modes_near, suspects
+from ._mode_search import modes_near, suspects
+from ._modes import all_modes
 from ._subspaces import restricted, without
 from ._transform import Arranged, Model, SystemTransform, mass
 
