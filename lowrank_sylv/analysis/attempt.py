@@ -13,7 +13,6 @@ from ..errors import SingularEquationError
 from ..linalg.lazy import lazy
 from ..methods.auto import automatic
 from ..methods.dense.custom import Custom
-from ..methods.lowrank.adaptive import Adaptive
 from ..methods.lowrank.method import LowRankMethod
 from ..methods.method import Method
 from ..problem.clash import Clash
@@ -168,8 +167,7 @@ class Attempt:
             if status is not Status.CONVERGED or not best.residual or self._is_spent:
                 break
             rtol, methods = _MARGIN * best.residual * self.rtol / residual, [method]
-            # The others would start from the residual of X, which is wide.
-            best = best if isinstance(method, Adaptive) else _zero(problem)
+            best = best if method._resumes else _zero(problem)
         if status is Status.CONVERGED:
             status = Status.MAX_ITERATIONS if self._is_spent else Status.ROUNDING_LIMIT
         outcome = min(outcomes, key=lambda outcome: outcome.residual)._replace(status=status)

@@ -13,8 +13,8 @@ from ._values import Variables, is_matrix
 SAMPLING_TIME = r"T_?s|dt|T_?samp(?:le|ling)?|sampl(?:e|ing)_?(?:time|period|interval)"
 UNSPECIFIED = -1  # MATLAB's sampling time for discrete time with no unit
 _DISCRETIZED = r"A_?(?:d|disc|discrete)"  # beside which A itself is most likely continuous
-_SIMULATION = r"|t|time|[tT]_?(?:span|end|final|max)"  # of which a dt is most likely the step
-RIVAL = _DISCRETIZED + _SIMULATION
+_SIMULATION = r"t|time|[tT]_?(?:span|end|final|max)"  # of which a dt is most likely the step
+RIVAL = f"{_DISCRETIZED}|{_SIMULATION}"
 _OPTION = "Pass the sampling time as dt=, or 0 for continuous time."
 
 

@@ -16,6 +16,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     _sees_all_modes: ClassVar[bool] = True  # and not only those that C excites
+    _resumes: ClassVar[bool] = False  # whether going on from its own X is cheaper than a new start
 
     @abstractmethod
     def _limits(self, problem: Problem) -> Limits: ...

@@ -1,10 +1,9 @@
 """Balanced truncation, in square-root form."""
 
 import math
-import warnings
 from dataclasses import replace
 
-from ..errors import AccuracyWarning, InputError
+from ..errors import InputError, warn_of_accuracy
 from ..linalg.checks import require_count, require_number
 from ._gramians import gramians
 from ._matrices import coupling
@@ -99,7 +98,7 @@ def _reduction(
         raise InputError(f"order is {order}, but {kept} modes are not stable and must all be kept.")
     if tol is None:
         result = restored(part, _of_order(part, (order or 1) - kept), match_dc, extra)
-        warn_if_cut_back(order or 1, result.reduced.order, stacklevel=4)
+        warn_if_cut_back(order or 1, result.reduced.order)
     else:
         part, aim = _settled(part, tol, system._rtol), tol
         for _ in range(2):  # the way back adds its own rounding, which shows only afterwards
@@ -110,15 +109,13 @@ def _reduction(
             aim -= result.bound - extra - inner.bound
     met = tol is None or not linear or (result.bound is not None and result.bound <= tol)
     if result.flaw:
-        warnings.warn(result.flaw, AccuracyWarning, stacklevel=3)
+        warn_of_accuracy(result.flaw)
     elif not met:
         cause = "the system's rtol" if system._rtol and part.gramians.missing else "rounding"
         cause = "their high rank" if part.gramians.partial else cause
-        warnings.warn(
+        warn_of_accuracy(
             f"tol = {tol:.1e} cannot be shown, as {cause} limits the accuracy of the Gramians. "
-            f"The least bound found is {result.bound:.1e}, at order {result.reduced.order}.",
-            AccuracyWarning,
-            stacklevel=3,
+            f"The least bound found is {result.bound:.1e}, at order {result.reduced.order}."
         )
     reduced = as_system(result.reduced, system.dt)
     return Reduction(reduced, result.V, result.W, system, result.bound, converged=met)
@@ -147,11 +144,9 @@ def _within(part: StablePart, tol: float) -> Truncation:
     return Balanced(part.gramians).within(tol)
 
 
-def warn_if_cut_back(order: int, reached: int, stacklevel: int = 3) -> None:
+def warn_if_cut_back(order: int, reached: int) -> None:
     if reached < order:
-        warnings.warn(
+        warn_of_accuracy(
             f"The order is cut back from {order} to {reached}, the numerical rank of "
-            "the Gramians: further Hankel singular values cannot be told from zero.",
-            AccuracyWarning,
-            stacklevel=stacklevel,
+            "the Gramians: further Hankel singular values cannot be told from zero."
         )

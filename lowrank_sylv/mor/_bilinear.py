@@ -1,11 +1,10 @@
 """Factors of the Gramians of a system with N terms, as square roots of computed solutions."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from ..errors import AccuracyWarning, ConvergenceError
+from ..errors import ConvergenceError, warn_of_accuracy
 from ..linalg.arrays import EPS, Array, scaled
 from ..linalg.operators import apply
 from ..linalg.svd import svd
@@ -58,7 +57,7 @@ def usable(solution: Solution) -> Array | LowRank:
     if not (ended_well or solution.residual <= _USABLE):
         raise ConvergenceError(solution.message, solution)
     if solution.residual > _POOR and solution.status is Status.ROUNDING_LIMIT:
-        warnings.warn(solution.message, AccuracyWarning, stacklevel=2)
+        warn_of_accuracy(solution.message)
     X: Array | LowRank = solution.X
     return X
 

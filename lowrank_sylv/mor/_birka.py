@@ -1,12 +1,11 @@
 """The bilinear iterative rational Krylov algorithm."""
 
 import logging
-import warnings
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..errors import AccuracyWarning
+from ..errors import warn_of_accuracy
 from ..linalg.arrays import Array, column_norms, herm
 from ..linalg.checks import require_count, require_number
 from ..linalg.operators import apply
@@ -88,11 +87,9 @@ def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) 
         best = best if error + doubt < first else start
     converged = change <= rtol and has_gramians(current.reduced)
     if not converged:
-        warnings.warn(
+        warn_of_accuracy(
             f"BIRKA did not come to rest at a stable system in {steps} steps (the poles last moved "
-            f"by {change:.1e}), and returns its best iterate. Raise maxiter, or try another order.",
-            AccuracyWarning,
-            stacklevel=2,
+            f"by {change:.1e}), and returns its best iterate. Raise maxiter, or try another order."
         )
     r, V, W = part.transform.then(part.isometry).restore(Model(best.reduced, best.V, best.W))
     return Reduction(as_system(r, system.dt), V, W, system, None, steps, converged)

@@ -1,14 +1,13 @@
 """Factors of the two Gramians, and of their product."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..errors import AccuracyWarning, ConvergenceError
+from ..errors import ConvergenceError, warn_of_accuracy
 from ..linalg.arrays import EPS, Array, exponent, herm, norm, scaled
 from ..linalg.equilibration import Units
 from ..linalg.lazy import lazy
@@ -53,12 +52,10 @@ class Gramians:
     def warn_if_doubtful(self) -> None:
         """For a public method that returns a number with no bound."""
         if self.doubt > _DOUBTFUL:
-            warnings.warn(
+            warn_of_accuracy(
                 "The result may have no correct digit: rounding in A can change this system's "
                 "response entirely. Its modes nearly cancel, as in a companion form of high "
-                "order. Build a filter from second-order sections instead.",
-                AccuracyWarning,
-                stacklevel=3,
+                "order. Build a filter from second-order sections instead."
             )
 
     @property

@@ -1,13 +1,12 @@
 """Reduction over a band of frequencies, with no Gramians."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import AccuracyWarning, InputError
+from ..errors import InputError, warn_of_accuracy
 from ..linalg.arrays import herm
 from ..linalg.checks import require_count, require_number
 from ..linalg.machine import one_thread_pool
@@ -84,12 +83,10 @@ def interpolation(
     k, (estimate, _, share) = model.system.order, interpolant.distance(model.system)
     if share > rtol:
         limited = order is not None and order < interpolant.orders[-1]
-        warnings.warn(
+        warn_of_accuracy(
             f"rtol = {rtol:.1e} is not met: at order {k} the error is about {share:.1e} of the "
             f"peak gain. {'Allow a higher order' if limited else 'Raise rtol'}, or narrow the "
-            "band.",
-            AccuracyWarning,
-            stacklevel=2,
+            "band."
         )
     r, V, W = transform.restore(model)
     points = len(interpolant.samples)

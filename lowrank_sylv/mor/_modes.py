@@ -40,9 +40,9 @@ def all_modes(s: Matrices, discrete: bool) -> tuple[Array, Array]:
 
 def _is_stiff_and_stable(s: Matrices) -> bool:
     """A⁻¹E must confirm the slowest pole, since an integrator may come out as a stable one."""
-    values = poles(s)
-    confirmed = np.abs(values).min() < _CONFIRMING / time_constants(s)[0]
-    return bool(confirmed and middle_shift(s, values) and not instability(s, values))
+    if not middle_shift(s, values := poles(s)) or instability(s, values):
+        return False
+    return bool(np.abs(values).min() < _CONFIRMING / time_constants(s)[0])
 
 
 def select(

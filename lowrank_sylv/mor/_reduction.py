@@ -1,12 +1,11 @@
 """A reduced system, and how far it is from the full one."""
 
 import math
-import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..errors import AccuracyWarning
+from ..errors import warn_of_accuracy
 from ..linalg.arrays import Array
 from ._h2 import h2_distance
 from ._matrices import Matrices
@@ -80,11 +79,9 @@ class Reduction:
             error, floor = math.sqrt(self.original._stable_part(deflate=True).h2.energy), 0.0
         error = part.with_constant(error, part.transform.inner.D - r.D)
         if error < math.inf and floor > _DIGITS * error:
-            warnings.warn(
+            warn_of_accuracy(
                 f"The H2 error is uncertain by about {floor:.1e}, where rounding hides its digits, "
-                "or the error of the Gramians does.",
-                AccuracyWarning,
-                stacklevel=2,
+                "or the error of the Gramians does."
             )
         return error
 

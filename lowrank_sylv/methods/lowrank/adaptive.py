@@ -52,6 +52,7 @@ class Adaptive(ProjectionMethod):
     """
 
     name = "adaptive"
+    _resumes = True  # X joins the bases, where other methods would start from its wide residual
 
     def _limits(self, problem: Problem) -> Limits:
         # The residual may stand still for long, as on lightly damped models, and then fall.

@@ -1,6 +1,6 @@
 """When `Alternation` relieves a projection: once that has failed, or has cost as much as it would.
 
-So an equation that suits either one takes at most a few times as long as it must.
+Both costs are estimates, and that of a complex projection is several times too low.
 """
 
 from ...linalg.arrays import Array
