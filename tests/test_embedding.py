@@ -9,10 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import lowrank_sylv as ls
+from lowrank_sylv import mor
 from tests.reference import DENSE, LOW_RANK, check, full, random_equation
 
 METHODS = ["auto", *DENSE, *LOW_RANK]
@@ -73,6 +75,33 @@ def test_underflow_is_no_error_whatever_the_host_has_set(method):
     assert_allclose(sizes, [np.linalg.norm(dense), b @ b, 0, b @ b], atol=1e-9)
     assert_allclose([-Z @ Z.T, full(product) / -(b @ b), formed], [full(C)] * 3, atol=1e-14)
     assert_allclose(image, -(b @ b) * b, atol=1e-14)
+
+
+@pytest.mark.parametrize("n", [200, 900])
+def test_nor_is_it_one_in_model_reduction(n):
+    A = sp.diags_array([1.0, -50.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    b, N = np.exp(-(np.linspace(0, 27, n) ** 2)), sp.diags_array(np.linspace(0, 1, n))
+
+    def results():
+        system = mor.System(A, b, b)
+        reduction = mor.balanced_truncation(mor.System(A, b, b), 1)
+        return [
+            reduction.error_bound,
+            reduction.h2_error(),
+            system.h2_norm(),
+            system.hankel_singular_values()[0],
+            system.frequency_response([1.0]).item(),
+            system.simulate(lambda t: [1.0], [0, 0.1])[-1].item(),
+            mor.interpolation(system, (0.1, 10)).system.order,
+            mor.birka(mor.System(A, b, b, N=[N]), 1).system.h2_norm(),
+            ls.spectral_radius(ls.Lyapunov(A, ls.LowRank(b, b), N=[N])),
+        ]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ls.AccuracyWarning)
+        with np.errstate(all="raise"):
+            strict = results()
+        assert_allclose(strict, results(), rtol=1e-9)
 
 
 def test_results_repeat_in_another_process():

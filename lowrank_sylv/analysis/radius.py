@@ -10,6 +10,7 @@ from ..errors import SingularEquationError
 from ..linalg.arrays import Array, herm, hermitian_part, norm, padded
 from ..linalg.machine import one_thread_pool
 from ..linalg.operators import sandwich
+from ..linalg.underflow import allows_underflow
 from ..methods.dense.coordinates import is_thin, splitting
 from ..methods.dense.gmres import arnoldi
 from ..methods.dense.schur import SchurSplitting
@@ -34,6 +35,7 @@ _NOISE = 0.05  # added to the last eigenvector, so that a larger eigenvalue can 
 _DEFINITE = 1e-8  # added to it, so that it stays in the cone where the dominant one lies
 
 
+@allows_underflow
 def spectral_radius(equation: Equation) -> float:
     """An estimate of ρ(L⁻¹Π), where L(X) = A X Fᴴ + E X Bᴴ and Π(X) = Σ Nᵢ X Mᵢᴴ.
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ..errors import InputError, warn_of_accuracy
 from ..linalg.checks import require_count, require_number
+from ..linalg.underflow import allows_underflow
 from ._gramians import gramians
 from ._matrices import coupling
 from ._reduction import Reduction, as_system
@@ -18,6 +19,7 @@ from ._truncation import Balanced, Truncation
 _SHARE = 0.01  # of `tol`, that the Hankel values may lack before ADI is run further
 
 
+@allows_underflow
 def balanced_truncation(
     system: System,
     order: int | None = None,

@@ -9,6 +9,7 @@ from ..errors import warn_of_accuracy
 from ..linalg.arrays import Array, column_norms, herm
 from ..linalg.checks import require_count, require_number
 from ..linalg.operators import apply
+from ..linalg.underflow import allows_underflow
 from ._balanced import warn_if_cut_back
 from ._gramians import Gramians
 from ._h2 import Overlap, h2_distance
@@ -26,6 +27,7 @@ _RTOL = 1e-11  # of the Sylvester equations
 _CLEAR = 1e-7  # the share of the squared norm below which a gain on the start may be their error
 
 
+@allows_underflow
 def birka(system: System, order: int, *, rtol: float = 1e-4, maxiter: int = 50) -> Reduction:
     """Seek a local minimum of the H2 error. For a linear system, this is IRKA.
 

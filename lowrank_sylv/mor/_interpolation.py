@@ -10,6 +10,7 @@ from ..errors import InputError, warn_of_accuracy
 from ..linalg.arrays import herm
 from ..linalg.checks import require_count, require_number
 from ..linalg.machine import one_thread_pool
+from ..linalg.underflow import allows_underflow
 from ._descriptor import Regularized, is_singular, require_regular_pencil
 from ._discrete import Cayley
 from ._interpolant import Interpolant
@@ -29,6 +30,7 @@ _LAG = 0.2  # the share of rtol by which a frequency may move, to make the faste
 _NYQUIST = math.pi * (1 - 1e-4)  # the angle at which a band ends, as π is infinity to Cayley
 
 
+@allows_underflow
 def interpolation(
     system: System, band: tuple[float, float], *, rtol: float = 1e-4, order: int | None = None
 ) -> Reduction:

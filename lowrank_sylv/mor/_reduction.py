@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import warn_of_accuracy
 from ..linalg.arrays import Array
+from ..linalg.underflow import allows_underflow
 from ._h2 import h2_distance
 from ._matrices import Matrices
 from ._modes import growth
@@ -51,6 +52,7 @@ class Reduction:
     error_estimate: float | None = None
 
     @property
+    @allows_underflow
     def stable(self) -> bool:
         """Whether all poles of the reduced system are stable. Modes that were kept are not."""
         part, poles = self._part(), np.linalg.eigvals(self.system.A)
@@ -62,6 +64,7 @@ class Reduction:
         parts = self.original._parts if self.error_estimate is None else {}
         return parts.get((False, True)) or parts.get((False, False))
 
+    @allows_underflow
     def h2_error(self) -> float:
         """The H2 norm of the difference of the two systems, or infinity if it has none.
 

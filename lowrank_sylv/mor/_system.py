@@ -12,6 +12,7 @@ from ..linalg.arrays import Array
 from ..linalg.checks import require_number
 from ..linalg.lazy import lazy
 from ..linalg.operators import Operator
+from ..linalg.underflow import allows_underflow
 from ..shifted.choice import SolverOption
 from ..tall.lowrank import LowRank, unchecked
 from ._descriptor import regular_form
@@ -90,6 +91,7 @@ class System:
         vars(self).update(_matrices=matrices, _rtol=rtol, _dt=sampling_time(dt), _parts={})
 
     @classmethod
+    @allows_underflow
     def second_order(cls, M: Any, D: Any, K: Any, B: Any, C: Any, *, Cv: Any = None) -> Self:
         """M q″ + D q′ + K q = B u, y = C q + Cv q′, in first-order form with the state (q, q′).
 
@@ -137,6 +139,7 @@ class System:
         time = "" if self.dt is None else f", dt={self.dt}"
         return f"<System of order {self.order}, {m} inputs, {p} outputs, {terms} N terms{time}>"
 
+    @allows_underflow
     def gramian(
         self, kind: Literal["controllability", "observability"], *, truncated: bool = False
     ) -> LowRank:
@@ -167,6 +170,7 @@ class System:
         Z = narrowed(part.factor(kind == "controllability"), part.gramians.space)
         return unchecked(Z, Z, np.eye(Z.shape[1]), part.gramians.space)
 
+    @allows_underflow
     def hankel_singular_values(self, *, truncated: bool = False) -> Array:
         """The square roots of the eigenvalues of P Eᴴ Q E, in decreasing order.
 
@@ -179,6 +183,7 @@ class System:
             return np.pad(values, (0, self.order - len(values)))
         return values[values >= min(g.noise, values.max(initial=0.0))]
 
+    @allows_underflow
     def h2_norm(self) -> float:
         """√tr(C P Cᴴ), or infinity if the response has a constant part D.
 
@@ -188,6 +193,7 @@ class System:
         part.gramians.warn_if_doubtful()
         return part.with_constant(math.sqrt(part.h2.energy), part.transform.inner.D)
 
+    @allows_underflow
     def frequency_response(self, omega: Any) -> Array:
         """C (iω E − A)⁻¹ B + D of a linear system, with shape (len(omega), p, m).
 
@@ -196,6 +202,7 @@ class System:
         """
         return frequency_response(self._matrices, omega, self.dt)
 
+    @allows_underflow
     def simulate(self, u: Any, t: Any, *, x0: Any = None, rtol: float = 1e-6) -> Array:
         """The outputs at the times t, with shape (len(t), p).
 
